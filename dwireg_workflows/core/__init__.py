@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. Points, gradients, tensors and SH are all in world RAS+ mm."""

@@ -1,0 +1,100 @@
+"""Compiling kernels and spreading them over threads.
+
+A kernel takes ``(start, stop, ...)`` and releases the GIL, and a plain thread pool hands out the ranges. Unlike
+numba's ``parallel=True`` this survives a fork, compiles several times faster and does not spin on a busy machine.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Everything but the assumption that there is no NaN or infinity: kernels test for those.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"}}
+_CHUNKS_PER_THREAD = 4
+_local = threading.local()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a loop on first use and keep it on disk. Each new mix of argument types compiles it again."""
+    return numba.njit(cache=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    return getattr(_local, "threads", None) or available_cores()
+
+
+@contextmanager
+def use_threads(count: int) -> Iterator[None]:
+    """Run kernels on this many threads, and BLAS on one so that the two do not compete."""
+    before = getattr(_local, "threads", None)
+    _local.threads = count
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _local.threads = before
+
+
+def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``function`` of each item, in order. Parallel work started inside it stays on its own thread."""
+    jobs = list(items)
+    threads = min(thread_count(), len(jobs))
+    if threads <= 1:
+        return [function(job) for job in jobs]
+    results: list[Any] = [None] * len(jobs)
+    queue = iter(range(len(jobs)))
+
+    def drain() -> None:
+        before = getattr(_local, "threads", None)
+        _local.threads = 1
+        try:
+            for index in queue:
+                results[index] = function(jobs[index])
+        finally:
+            _local.threads = before
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return results
+
+
+def run_parallel(loop: Callable[..., R], count: int, *arguments: Any, grain: int = 2048) -> list[R]:
+    """Call ``loop(start, stop, *arguments)`` over ``range(count)``, in pieces of at least ``grain`` items."""
+    threads = thread_count()
+    pieces = 1 if threads == 1 else max(1, min(threads * _CHUNKS_PER_THREAD, count // grain))
+    return parallel_map(lambda i: loop(count * i // pieces, count * (i + 1) // pieces, *arguments), range(pieces))
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="dwireg")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

@@ -1,0 +1,1 @@
+"""Phantoms, synthetic warps and measures of a registration's quality."""

@@ -1,0 +1,103 @@
+"""A lattice of voxels in world space."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+Box = tuple[slice, ...]
+
+
+def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points (..., 3) through a 4x4 matrix; float32 stays float32."""
+    matrix = matrix.astype(np.float32 if points.dtype == np.float32 else float)
+    moved = points.reshape(-1, 3) @ np.ascontiguousarray(matrix[:3, :3].T)
+    moved += matrix[:3, 3]
+    return moved.reshape(points.shape)
+
+
+def bounding_box(mask: np.ndarray, margin: np.ndarray | int = 0) -> Box:
+    """The slices that hold a mask and a margin of voxels, as far as the array reaches."""
+    margins = np.broadcast_to(margin, 3)
+    spans = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+    return tuple(
+        slice(max(int(span[0] - extra), 0), min(int(span[-1] + extra) + 1, size))
+        for span, extra, size in zip(spans, margins, mask.shape, strict=True)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A shape, and the 4x4 matrix from voxel indices to world RAS+ mm."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", tuple(int(size) for size in self.shape[:3]))
+        object.__setattr__(self, "affine", np.array(self.affine, float))
+
+    @classmethod
+    def around(cls, low: np.ndarray, high: np.ndarray, voxel_size: float) -> "Grid":
+        """The RAS grid of cubic voxels that is centred on a box of world space and covers it."""
+        shape = np.ceil((high - low) / voxel_size - 1e-6).astype(int) + 1
+        affine = np.diag([voxel_size, voxel_size, voxel_size, 1.0])
+        affine[:3, 3] = (low + high - (shape - 1) * voxel_size) / 2
+        return cls(tuple(shape), affine)
+
+    @property
+    def voxel_size(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def world_to_voxel(self) -> np.ndarray:
+        return np.linalg.inv(self.affine)
+
+    def points(self, mask: np.ndarray | None = None) -> np.ndarray:
+        """World positions, as float32, of every voxel (X, Y, Z, 3) or of those in a mask (N, 3)."""
+        if mask is not None:
+            return move(self.affine, np.argwhere(mask).astype(float)).astype(np.float32, order="C")
+        x, y, z = (np.arange(size)[:, None] * self.affine[:3, axis] for axis, size in enumerate(self.shape))
+        plane = (y[:, None] + z + self.affine[:3, 3]).astype(np.float32)
+        return x.astype(np.float32)[:, None, None] + plane
+
+    def corners(self) -> np.ndarray:
+        return move(self.affine, np.array(list(itertools.product(*[(0.0, size - 1.0) for size in self.shape]))))
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether the voxels coincide, to the rounding that headers suffer."""
+        return self.shape == other.shape and np.allclose(self.corners(), other.corners(), rtol=0, atol=1e-2)
+
+    def crop(self, box: Box) -> "Grid":
+        affine = self.affine.copy()
+        affine[:3, 3] = move(self.affine, np.array([side.start for side in box], float))
+        return Grid(tuple(side.stop - side.start for side in box), affine)
+
+    def coarsened(self, voxel_mm: float) -> "Grid":
+        """The same space with the same centre, in voxels that are nowhere much finer than ``voxel_mm``."""
+        factors = np.where(voxel_mm > 1.15 * self.voxel_size, voxel_mm / self.voxel_size, 1.0)
+        extent = np.array(self.shape) - 1
+        shape = np.floor(extent / factors + 1e-3).astype(int) + 1
+        step = np.diag([*factors, 1.0])
+        step[:3, 3] = (extent - (shape - 1) * factors) / 2
+        return Grid(tuple(shape), self.affine @ step)
+
+    def canonical(self) -> "Grid":
+        """The same voxels, stored in the order nearest to RAS. Working there makes storage order irrelevant."""
+        order, flipped = self._nearest_ras()
+        step = np.zeros((4, 4))
+        step[3, 3] = 1
+        for new, old in enumerate(order):
+            step[old, new] = -1 if flipped[new] else 1
+            step[old, 3] = self.shape[old] - 1 if flipped[new] else 0
+        return Grid(tuple(self.shape[old] for old in order), self.affine @ step)
+
+    def to_canonical(self, data: np.ndarray) -> np.ndarray:
+        """A view of an array on this grid, as it lies on ``canonical()``."""
+        order, flipped = self._nearest_ras()
+        return np.flip(data.transpose(*order, *range(3, data.ndim)), tuple(np.flatnonzero(flipped)))
+
+    def _nearest_ras(self) -> tuple[tuple[int, ...], np.ndarray]:
+        axes = self.affine[:3, :3] / self.voxel_size
+        order = max(itertools.permutations(range(3)), key=lambda order: np.abs(axes[range(3), order]).sum())
+        return order, axes[range(3), order] < 0

@@ -1,0 +1,95 @@
+"""Images that say what they are."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from dwireg_workflows.core.grid import Grid
+
+Kind = Literal["scalar", "label", "tensor", "fod", "profile", "peaks"]
+
+B0_LIMIT = 50.0
+"""The largest b-value, in s/mm^2, that counts as unweighted."""
+_SHELL_GAP = 80.0
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Values on a grid. The kind says what the last axis holds and how the values turn with a transform.
+
+    scalar, label: (X, Y, Z) or (X, Y, Z, C); not turned.
+    tensor: (X, Y, Z, 6) as xx yy zz xy xz yz in world axes, in mm^2/s; zero where there is none.
+    fod: SH coefficients (MRtrix3's basis, world axes) of a density of fibres; each lobe keeps its mass.
+    profile: SH coefficients of a function that peaks along fibres, such as the ADC; each direction keeps its value.
+    peaks: (X, Y, Z, 3 n) world vectors; each keeps its length.
+    """
+
+    data: np.ndarray
+    grid: Grid
+    kind: Kind = "scalar"
+
+    def __post_init__(self) -> None:
+        if self.data.shape[:3] != self.grid.shape:
+            raise ValueError(f"data of shape {self.data.shape} do not lie on a grid of shape {self.grid.shape}")
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    bvalue: float
+    volumes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """b-values (G,) in s/mm^2 and unit world directions (G, 3), which are zero for unweighted volumes."""
+
+    bvalues: np.ndarray
+    directions: np.ndarray
+
+    @property
+    def weighted(self) -> np.ndarray:
+        return self.bvalues > B0_LIMIT
+
+    def shells(self) -> list[Shell]:
+        """The weighted volumes grouped by b-value, lowest first. Scanners' jitter does not split a shell."""
+        volumes = np.flatnonzero(self.weighted)
+        volumes = volumes[np.argsort(self.bvalues[volumes], kind="stable")]
+        groups = np.split(volumes, np.flatnonzero(np.diff(self.bvalues[volumes]) > _SHELL_GAP) + 1)
+        return [Shell(float(self.bvalues[group].mean()), np.sort(group)) for group in groups if len(group)]
+
+
+@dataclass(frozen=True, eq=False)
+class DWI:
+    """Diffusion-weighted volumes (X, Y, Z, G), float32 in any memory order, with their gradients."""
+
+    data: np.ndarray
+    grid: Grid
+    gradients: Gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """What registration and averaging see of one subject, or of a template: named maps on one grid.
+
+    ``mask`` is the brain. ``observed`` is where there are data at all: beyond it, and beyond the grid, nothing is
+    known, whereas an observed voxel outside the mask is known not to be brain. The maps are listed in
+    ``core.prepare``.
+    """
+
+    grid: Grid
+    mask: np.ndarray
+    observed: np.ndarray
+    maps: dict[str, Image] = field(default_factory=dict)
+
+
+def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The inverse of ``data[mask]``: zero outside the mask."""
+    out = np.zeros(mask.shape + values.shape[1:], values.dtype)
+    out[mask] = values
+    return out
+
+
+def floats(array: np.ndarray) -> np.ndarray:
+    """The array as kernels take it (writeable, C-contiguous float32), copied only if it must be."""
+    return np.require(array, np.float32, ["C", "W", "E"])

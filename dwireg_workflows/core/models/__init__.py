@@ -1,0 +1,1 @@
+"""Models of the diffusion signal in a voxel."""

@@ -1,0 +1,137 @@
+"""The diffusion tensor: its fit and its scalar maps. Arrays hold xx yy zz xy xz yz on their last axis."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core import matrix3
+from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.images import DWI, Gradients, Image, floats, scatter
+
+ROWS, COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
+DIFFUSIVITY_RANGE = (1e-5, 4e-3)
+"""Eigenvalues are kept within this, in mm^2/s: positive, and not far above free water's."""
+_GAUSSIAN_B_LIMIT = 1600.0
+
+
+def fit_tensor(dwi: DWI, mask: np.ndarray) -> Image:
+    """Positive-definite tensors by weighted least squares on the log signal; zero outside the mask."""
+    return Image(scatter(fit_signals(dwi.data[mask], dwi.gradients), mask), dwi.grid, "tensor")
+
+
+def fit_signals(signals: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Tensors (N, 6) from signals (N, G)."""
+    volumes = tensor_volumes(gradients)
+    signals = floats(signals if volumes.all() else signals[:, volumes])
+    g = gradients.directions[volumes]
+    # In units of 1e-3 mm^2/s the columns are of like size.
+    terms = -1e-3 * gradients.bvalues[volumes, None] * g[:, ROWS] * g[:, COLUMNS] * (1, 1, 1, 2, 2, 2)
+    design = np.column_stack([terms, np.ones(len(g))])
+    floor = max(1e-3 * float(signals.mean()), 1e-30) if signals.size else 1.0
+    ordinary = floats((design @ np.linalg.pinv(design)).T)
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(g), -1)
+    out = np.empty((len(signals), 6), np.float32)
+
+    def fit(start: int, stop: int) -> None:
+        for first in range(start, stop, 4096):
+            block = slice(first, min(first + 4096, stop))
+            logs = np.log(np.maximum(signals[block], floor))
+            predicted = logs @ ordinary
+            weights = np.exp(2 * (predicted - predicted.max(axis=1, keepdims=True))).astype(float) + 1e-8
+            _solve((weights @ products).reshape(-1, 7, 7), (weights * logs) @ design, out[block])
+
+    run_parallel(fit, len(signals))
+    return clip_eigenvalues(out)
+
+
+def tensor_volumes(gradients: Gradients) -> np.ndarray:
+    """Which volumes the fit uses: the decay is not Gaussian at high b, so those go when enough others remain."""
+    low = gradients.bvalues <= _GAUSSIAN_B_LIMIT
+    return low if (low & (gradients.bvalues >= 500)).sum() >= 20 else np.ones(len(low), bool)
+
+
+def clip_eigenvalues(tensors: np.ndarray) -> np.ndarray:
+    """Tensors with their eigenvalues brought into ``DIFFUSIVITY_RANGE``. Zero tensors stay zero."""
+    out = np.array(tensors, np.float32, order="C")
+    run_parallel(_clip, out.size // 6, out.reshape(-1, 6), *DIFFUSIVITY_RANGE)
+    return out
+
+
+def eigensystems(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues (..., 3), largest first, and eigenvectors (..., 3, 3) as rows in the same order."""
+    flat = floats(tensors).reshape(-1, 6)
+    values, vectors = np.empty((len(flat), 3), np.float32), np.empty((len(flat), 3, 3), np.float32)
+    run_parallel(_decompose, len(flat), flat, values, vectors)
+    return values.reshape(*tensors.shape[:-1], 3), vectors.reshape(*tensors.shape[:-1], 3, 3)
+
+
+def to_matrices(tensors: np.ndarray) -> np.ndarray:
+    return tensors[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+
+
+def from_matrices(matrices: np.ndarray) -> np.ndarray:
+    return matrices[..., ROWS, COLUMNS]
+
+
+def mean_diffusivity(tensors: np.ndarray) -> np.ndarray:
+    return (tensors[..., 0] + tensors[..., 1] + tensors[..., 2]) / 3
+
+
+def squared_norm(tensors: np.ndarray) -> np.ndarray:
+    return np.square(tensors) @ np.array([1, 1, 1, 2, 2, 2], tensors.dtype)
+
+
+def fractional_anisotropy(tensors: np.ndarray) -> np.ndarray:
+    deviatoric = tensors - mean_diffusivity(tensors)[..., None] * np.array([1, 1, 1, 0, 0, 0], tensors.dtype)
+    return np.sqrt(1.5 * squared_norm(deviatoric) / np.maximum(squared_norm(tensors), 1e-30))
+
+
+def principal_directions(tensors: np.ndarray) -> np.ndarray:
+    return eigensystems(tensors)[1][..., 0, :]
+
+
+def colour_fa(tensors: np.ndarray) -> np.ndarray:
+    """Red for left-right, green for front-back and blue for up-down, each scaled by FA."""
+    return np.abs(principal_directions(tensors)) * fractional_anisotropy(tensors)[..., None]
+
+
+@kernel
+def _solve(normal: Any, right: Any, out: Any) -> None:
+    """Gaussian elimination in place; the matrices are positive definite, so it needs no pivoting."""
+    for n in range(len(out)):
+        for k in range(7):
+            normal[n, k, k] = 1.0 / (normal[n, k, k] + 1e-12)
+            for i in range(k + 1, 7):
+                factor = normal[n, k, i] * normal[n, k, k]
+                right[n, i] -= factor * right[n, k]
+                for j in range(i, 7):
+                    normal[n, i, j] -= factor * normal[n, k, j]
+        for k in range(6, -1, -1):
+            for j in range(k + 1, 7):
+                right[n, k] -= normal[n, k, j] * right[n, j]
+            right[n, k] *= normal[n, k, k]
+        for k in range(6):
+            # The small isotropic term keeps a voxel without contrast from reading as "no tensor".
+            out[n, k] = 1e-3 * right[n, k] + (1e-12 if k < 3 else 0.0) if math.isfinite(right[n, k]) else 0.0
+
+
+@kernel
+def _clip(start: int, stop: int, tensors: Any, low: float, high: float) -> None:
+    for n in range(start, stop):
+        tensor = matrix3.read_tensor(tensors, n)
+        if matrix3.inner(tensor, tensor) == 0:
+            continue
+        values = matrix3.eigenvalues(tensor)
+        if values[2] < low or values[0] > high:
+            a, b, c = values
+            clipped = min(max(a, low), high), min(max(b, low), high), min(max(c, low), high)
+            matrix3.write_tensor(tensors, n, matrix3.from_eigensystem(clipped, matrix3.eigensystem(tensor)[1]))
+
+
+@kernel
+def _decompose(start: int, stop: int, tensors: Any, values: Any, vectors: Any) -> None:
+    for n in range(start, stop):
+        found, rows = matrix3.eigensystem(matrix3.read_tensor(tensors, n))
+        matrix3.write_vector(values, n, found)
+        matrix3.write_matrix(vectors, n, rows)

@@ -1,0 +1,88 @@
+"""From a subject's data to the ``Scan`` that registration and averaging work on.
+
+Its maps, all on the brain's box in RAS order, are:
+
+tensor      always; for ready-made FODs, a tensor with the FOD's l = 2 shape
+b0          mean unweighted image, scaled to a brain mean of 1
+mean_dwi    mean weighted image, scaled likewise
+crossings   the attenuation profile to l = 4, if a shell has the directions for it
+adc         the apparent diffusion coefficient's profile, on request
+fod         if one was fitted or given
+"""
+
+import numpy as np
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.grid import Grid, bounding_box
+from dwireg_workflows.core.images import DWI, Image, Scan, Shell, floats, scatter
+from dwireg_workflows.core.models.tensor import DIFFUSIVITY_RANGE, clip_eigenvalues, fit_signals, from_matrices
+
+_MARGIN_SHARE = 0.07
+"""Space kept around the brain, as a share of its length."""
+_CROSSING_DIRECTIONS = 28
+
+
+class BrainBox:
+    """Cuts arrays on a subject's own grid down to the brain and a margin, in RAS order."""
+
+    def __init__(self, grid: Grid, mask: np.ndarray) -> None:
+        self._native, canonical = grid, grid.canonical()
+        mask = grid.to_canonical(mask)
+        length = (np.array(canonical.crop(bounding_box(mask)).shape) * canonical.voxel_size).max()
+        self._box = bounding_box(mask, np.maximum(np.rint(_MARGIN_SHARE * length / canonical.voxel_size), 2))
+        self.grid = canonical.crop(self._box)
+        self.mask = np.ascontiguousarray(mask[self._box])
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        return self._native.to_canonical(data)[self._box]
+
+    def dwi(self, dwi: DWI) -> DWI:
+        return DWI(floats(self(dwi.data)), self.grid, dwi.gradients)
+
+
+def scan_from_dwi(dwi: DWI, mask: np.ndarray, with_adc: bool = False) -> Scan:
+    box = BrainBox(dwi.grid, mask)
+    data, grid, mask, gradients = box.dwi(dwi).data, box.grid, box.mask, dwi.gradients
+    signals = data[mask]
+    maps = {"tensor": Image(scatter(fit_signals(signals, gradients), mask), grid, "tensor")}
+    for name, volumes in ("b0", ~gradients.weighted), ("mean_dwi", gradients.weighted):
+        mean = data @ floats(volumes / volumes.sum())
+        maps[name] = Image(mean / max(float(mean[mask].mean()), 1e-30), grid)
+    b0 = signals[:, ~gradients.weighted].mean(axis=1, keepdims=True)
+    b0 = np.maximum(b0, 1e-2 * b0.mean())
+
+    def profile(values: np.ndarray, shell: Shell, lmax: int) -> Image:
+        fit = harmonics.fitting_matrix(gradients.directions[shell.volumes], lmax, smoothness=1e-3)
+        return Image(scatter(values @ floats(fit.T), mask), grid, "profile")
+
+    shells = gradients.shells()
+    if rich := [shell for shell in shells if len(shell.volumes) >= _CROSSING_DIRECTIONS]:
+        shell = min(rich, key=lambda shell: abs(shell.bvalue - 2600))  # crossings show best at about this b-value
+        maps["crossings"] = profile(np.minimum(signals[:, shell.volumes] / b0, 1), shell, 4)
+    if with_adc:
+        shell = max(shells, key=lambda shell: (min(len(shell.volumes), _CROSSING_DIRECTIONS), -abs(shell.bvalue - 2000)))
+        attenuation = np.clip(signals[:, shell.volumes] / b0, 5e-3, 1)
+        adc = np.clip(-np.log(attenuation) / floats(gradients.bvalues[shell.volumes]), *DIFFUSIVITY_RANGE)
+        maps["adc"] = profile(adc, shell, 4 if len(shell.volumes) >= 20 else 2)
+    return Scan(grid, mask, np.ones(grid.shape, bool), maps)
+
+
+def scan_from_model(image: Image, mask: np.ndarray) -> Scan:
+    """A scan from ready-made tensors or FODs."""
+    box = BrainBox(image.grid, mask)
+    data = floats(box(image.data) * box.mask[..., None])
+    if image.kind == "tensor":
+        maps = {"tensor": Image(clip_eigenvalues(data), box.grid, "tensor")}
+    else:
+        maps = {"tensor": Image(_tensors_like(data), box.grid, "tensor"), "fod": Image(data, box.grid, "fod")}
+    return Scan(box.grid, box.mask, np.ones(box.grid.shape, bool), maps)
+
+
+def _tensors_like(fods: np.ndarray) -> np.ndarray:
+    """Each FOD's second moment as the anisotropic part of a tensor of ordinary diffusivity."""
+    directions = harmonics.hemisphere(60)
+    moments = harmonics.fitting_matrix(directions, 2) @ from_matrices(directions[:, :, None] * directions[:, None])
+    present = fods.any(axis=3)
+    mass = np.sqrt(4 * np.pi) * np.percentile(fods[present][:, 0], 90)
+    shape = fods[..., 1:6] @ moments[1:] / mass
+    return clip_eigenvalues((1.2e-3 * shape + 0.8e-3 * np.array([1, 1, 1, 0, 0, 0])) * present[..., None])

@@ -1,0 +1,1 @@
+"""Registration methods and the machinery they share."""

@@ -1,0 +1,82 @@
+"""The channels that the linear stage and ``auto`` compare, and the similarity built from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field as Setting
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.filters import smooth
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.interpolation import SplineImage
+from dwireg_workflows.core.models.tensor import squared_norm
+from dwireg_workflows.core.registration.measures.correlation import Channel, LocalCorrelation
+from dwireg_workflows.core.registration.pyramid import Pair
+from dwireg_workflows.core.registration.similarity import ImageTerm, Similarity, Sum, unturned
+from dwireg_workflows.core.reorient.fibre_tensor import FibreTensorTurn
+from dwireg_workflows.core.reorient.profile import ProfileTurn
+from dwireg_workflows.core.samples import Window
+from dwireg_workflows.core.settings import Settings
+
+_CROSSING_DIRECTIONS = 16
+X = dict(out=0.0, exact=1, tf=1e-3, sf=1e-4, cf=1e-4, pw=0.5, tp=0.0)
+
+class ChannelSettings(Settings):
+    tensor_weight: float = Setting(1.0, ge=0, le=100)
+    b0_weight: float = Setting(0.4, ge=0, le=100)
+    mean_dwi_weight: float = Setting(0.25, ge=0, le=100)
+    crossing_weight: float = Setting(0.5, ge=0, le=100)
+    window_mm: float = Setting(9.0, gt=0, le=100)
+    trust: float = Setting(0.5, ge=0.01, le=0.99)
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """``rows`` (X, Y, Z, 8) holds the tensor over its norm and two scalars; ``crossings`` the l = 4 band, if any."""
+
+    rows: np.ndarray
+    crossings: np.ndarray | None
+
+    @classmethod
+    def of(cls, scan: Scan, other: Scan) -> "Channels":
+        """A scan's channels, made from the maps that ``other`` has too."""
+        shared = scan.maps.keys() & other.maps.keys()
+        rows = np.zeros((*scan.grid.shape, 8), np.float32)
+        tensors = scan.maps["tensor"].data
+        rows[..., :6] = tensors / np.sqrt(squared_norm(tensors) + 1e-12)[..., None]
+        rows[..., :6] *= np.sqrt(squared_norm(rows[..., :6]) - rows[..., :3].sum(-1)**2/3 + 0.01)[..., None] ** X["tp"] * 0.3 ** -X["tp"]
+        for column, name in (6, "b0"), (7, "mean_dwi"):
+            values = np.maximum(scan.maps[name].data, 0) if name in shared else scan.mask
+            rows[..., column] = (values / max(float(values[scan.mask].mean()), 1e-30)) ** X["pw"] * np.maximum(scan.mask, X["out"])
+        band = next((scan.maps[name].data for name in ("crossings", "fod") if name in shared), None)
+        return cls(rows, None if band is None or band.shape[3] < 15 else band[..., :15] * (harmonics.degrees(4) == 4))
+
+
+class Comparison:
+    """Two scans' channels at one level. Calling it with the samples' weights gives the similarity."""
+
+    def __init__(
+        self, pair: Pair, fixed: Channels, moving: Channels, settings: ChannelSettings, window_mm: float
+    ) -> None:
+        self._window, self._trust = Window(pair.samples, window_mm), settings.trust
+        turn = FibreTensorTurn()
+        channels = [
+            Channel(range(6), settings.tensor_weight, X["tf"]),
+            Channel(range(6, 7), settings.b0_weight, X["sf"]),
+            Channel(range(7, 8), settings.mean_dwi_weight, X["sf"]),
+        ]
+        image = SplineImage(turn.encode(pair.moving(moving.rows)), pair.moving.grid, X["exact"])
+        self._terms: list[tuple] = [(image, turn, unturned(turn, turn.encode(pair.at_samples(fixed.rows))), channels)]
+        if fixed.crossings is not None and moving.crossings is not None and settings.crossing_weight > 0:
+            band = ProfileTurn(4, _CROSSING_DIRECTIONS)
+            image = SplineImage(band.encode(pair.moving(moving.crossings)), pair.moving.grid)
+            target = unturned(band, band.encode(pair.at_samples(fixed.crossings)))
+            self._terms.append((image, band, target, [Channel(range(16), settings.crossing_weight, X["cf"])]))
+
+    def __call__(self, weights: np.ndarray) -> Similarity:
+        return Sum(
+            [
+                ImageTerm(image, turn, LocalCorrelation(target, weights, self._window, channels, self._trust))
+                for image, turn, target, channels in self._terms
+            ]
+        )

@@ -1,0 +1,104 @@
+"""Fitting a B-spline warp level by level: what the free-form methods share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field as Setting
+
+from dwireg_workflows.core.filters import along_axes, gaussian_matrix
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.registration.optimise import minimise
+from dwireg_workflows.core.registration.pyramid import Level, Pair, length_scale
+from dwireg_workflows.core.registration.regularisers import roughness, strain_energy
+from dwireg_workflows.core.registration.result import Progress, Registration
+from dwireg_workflows.core.registration.similarity import Similarity
+from dwireg_workflows.core.transforms.base import Transform
+from dwireg_workflows.core.transforms.bspline import Lattice, SampledLattice
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.jacobian import without_folds
+
+X = dict(pre=1.0, mix=0.1, tol=1e-5)
+class SplineLevel(Level):
+    spacing_mm: float = Setting(gt=0, le=200)
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """Weights of the strain energy, of the mean squared Laplacian (in mm^2) and of the control points' roughness."""
+
+    strain: float
+    bending: float = 0.0
+    roughness: float = 0.0
+
+
+class FreeFormCost:
+    """Similarity plus penalties, as a function of a lattice's coefficients."""
+
+    def __init__(
+        self, pair: Pair, lattice: Lattice, linear: np.ndarray, similarity: Similarity, stiffness: Stiffness
+    ) -> None:
+        self.lattice, self.spacing_mm = lattice, lattice.spacing_mm
+        self._mapping = SampledLattice(lattice, pair.samples, linear)
+        self._linear, self._similarity = linear, similarity
+        self._strain_weights = pair.volumes * np.float32(stiffness.strain)
+        cell_share = float(pair.volumes.min()) * self.spacing_mm**3 / float(pair.samples.grid.voxel_size.prod())
+        laplacian = 6 * pair.scale / self.spacing_mm**2
+        self._roughness = stiffness.bending * cell_share * laplacian**2 + stiffness.roughness / pair.scale**2
+
+    def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        positions, jacobians = self._mapping.evaluate(coefficients)
+        cost, by_positions, by_jacobians = self._similarity(positions, jacobians)
+        cost += strain_energy(jacobians, self._linear, self._strain_weights, by_jacobians)
+        if not np.isfinite(cost):
+            return np.inf, np.zeros_like(coefficients)
+        rough, by_rough = roughness(coefficients)
+        gradient = self._mapping.adjoint(by_positions, by_jacobians) + self._roughness * by_rough
+        return cost + self._roughness * rough, gradient
+
+    def unfolded(self, coefficients: np.ndarray) -> np.ndarray:
+        """The coefficients, smoothed and shrunk if they must be to give a finite cost."""
+        blur = [gaussian_matrix(size, 0.5) for size in self.lattice.shape[:3]]
+        while True:
+            jacobians = self._mapping.evaluate(coefficients)[1]
+            if strain_energy(jacobians, self._linear, self._strain_weights, np.zeros_like(jacobians)) < np.inf:
+                return coefficients
+            coefficients = np.nan_to_num(0.98 * along_axes(coefficients, blur))
+
+
+Optimiser = Callable[[FreeFormCost, np.ndarray, int], tuple[np.ndarray, list[float]]]
+
+
+def smoothed_lbfgs(cost: FreeFormCost, start: np.ndarray, iterations: int) -> tuple[np.ndarray, list[float]]:
+    """L-BFGS that favours smooth steps: neighbouring control points otherwise take many iterations to agree."""
+    blur = [gaussian_matrix(size, X["pre"]) for size in start.shape[:3]]
+    blur = [(matrix + matrix.T) / 2 for matrix in blur]
+
+    def precondition(gradient: np.ndarray) -> np.ndarray:
+        return along_axes(gradient, blur) + X["mix"] * gradient
+
+    return minimise(cost, start, iterations, 0.15 * cost.spacing_mm, X["tol"], precondition)
+
+
+def fit_free_form(
+    fixed: Scan,
+    moving: Scan,
+    initial: Transform,
+    levels: Sequence[SplineLevel],
+    similarity: Callable[[Pair, np.ndarray, int], Similarity],
+    stiffness: Stiffness,
+    optimiser: Optimiser = smoothed_lbfgs,
+) -> Registration:
+    """Refine a transform; ``similarity`` is built for each level from its pair, sample weights and index."""
+    scale = length_scale(fixed)
+    field = Field.from_transform(initial, fixed.grid)
+    convergence = []
+    for index, level in enumerate(levels):
+        pair = Pair(fixed, moving, level, scale)
+        # A lattice finer than the samples could fold between them.
+        lattice = Lattice(fixed.grid, max(level.spacing_mm * scale, 1.5 * float(pair.fixed.grid.voxel_size.min())))
+        cost = FreeFormCost(pair, lattice, field.linear, similarity(pair, pair.weights(field), index), stiffness)
+        coefficients, costs = optimiser(cost, cost.unfolded(lattice.fit(field.residual)), level.iterations)
+        field = Field(fixed.grid, field.linear, lattice.dense(coefficients))
+        convergence.append(Progress(f"{level.spacing_mm:g} mm lattice", costs))
+    return Registration(without_folds(field), convergence)

@@ -1,0 +1,70 @@
+"""Rigid and affine registration with reorientation: methods of their own, and the start of all the others."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field as Setting
+
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.registration.channels import Channels, ChannelSettings, Comparison
+from dwireg_workflows.core.registration.linear_cost import LinearCost
+from dwireg_workflows.core.registration.pyramid import Level, Pair, length_scale
+from dwireg_workflows.core.registration.result import Progress, Registration
+from dwireg_workflows.core.registration.search import find_pose
+from dwireg_workflows.core.registration.similarity import Similarity
+from dwireg_workflows.core.transforms.base import Affine, Transform
+
+_SEARCH = Level(voxel_mm=11, blur_mm=5)
+_WINDOW_VOXELS = 5
+
+
+class LinearSettings(ChannelSettings):
+    levels: tuple[Level, ...] = Setting(
+        (
+            Level(voxel_mm=8, blur_mm=4, iterations=25),
+            Level(voxel_mm=5, blur_mm=2, iterations=20),
+            Level(voxel_mm=3, iterations=15),
+        ),
+        min_length=1,
+    )
+    measure: Literal["correlation", "mutual-information"] = "correlation"
+
+
+def register_rigid(fixed: Scan, moving: Scan, initial: Transform | None, settings: LinearSettings) -> Registration:
+    """Without an initial transform, the head is searched for."""
+    return _register(fixed, moving, initial, settings, rigid=True)
+
+
+def register_affine(fixed: Scan, moving: Scan, initial: Transform | None, settings: LinearSettings) -> Registration:
+    """Without an initial transform, the head is searched for and aligned rigidly first."""
+    return _register(fixed, moving, initial, settings, rigid=False)
+
+
+def _register(
+    fixed: Scan, moving: Scan, initial: Transform | None, settings: LinearSettings, rigid: bool
+) -> Registration:
+    scale = length_scale(fixed)
+    channels = Channels.of(fixed, moving), Channels.of(moving, fixed)
+
+    def comparison(pair: Pair) -> Comparison:
+        return Comparison(pair, *channels, settings, _WINDOW_VOXELS * float(pair.fixed.grid.voxel_size.min()))
+
+    def similarity(pair: Pair, weights: np.ndarray) -> Similarity:
+        if settings.measure == "correlation":
+            return comparison(pair)(weights)
+        from dwireg_workflows.core.registration.measures.scalar_information import anisotropy_information
+
+        return anisotropy_information(pair, weights)
+
+    if initial is None:
+        pair = Pair(fixed, moving, _SEARCH, scale, guards=False)
+        matrix = find_pose(pair, comparison(pair))
+    else:
+        matrix = initial.linear
+    convergence = []
+    for level in settings.levels:
+        pair = Pair(fixed, moving, level, scale, guards=False)
+        cost = LinearCost(pair.samples.points, similarity(pair, pair.weights(Affine(matrix))), matrix, rigid)
+        matrix, costs = cost.solve(level.iterations, 0.2 * float(pair.fixed.grid.voxel_size.min()))
+        convergence.append(Progress(f"{'rigid' if rigid else 'affine'}, {level.voxel_mm:g} mm", costs))
+    return Registration(Affine(matrix), convergence)

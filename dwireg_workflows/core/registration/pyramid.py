@@ -1,0 +1,99 @@
+"""Two scans at one level of detail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field as Setting
+
+from dwireg_workflows.core.filters import dilate, smooth
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Scan, floats
+from dwireg_workflows.core.interpolation import sample, within
+from dwireg_workflows.core.samples import Samples
+from dwireg_workflows.core.settings import Settings
+from dwireg_workflows.core.transforms.base import Transform
+
+_SMALL_BRAIN_MM = 140.0
+
+
+class Level(Settings):
+    """Lengths are for a human brain; see ``length_scale``. A voxel size of 0 is the fixed scan's own."""
+
+    voxel_mm: float = Setting(0.0, ge=0, le=40)
+    blur_mm: float = Setting(0.0, ge=0, le=40)
+    iterations: int = Setting(30, ge=0, le=10_000)
+
+
+def length_scale(scan: Scan) -> float:
+    """1 for a human brain, and less in proportion for a smaller one, so that one set of settings serves both."""
+    variance = np.linalg.eigvalsh(np.cov(scan.grid.points(scan.mask)[::7].T.astype(float)))[-1]
+    return min(1.0, float(np.sqrt(20 * variance)) / _SMALL_BRAIN_MM)  # an ellipsoid's length
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One scan, blurred and on a coarser grid."""
+
+    scan: Scan
+    grid: Grid
+    blur_mm: float
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        """An array of the scan as this level sees it. Unobserved voxels take their neighbours' values."""
+        observed = self.scan.observed.reshape(self.scan.grid.shape + (1,) * (data.ndim - 3))
+        if observed.all():
+            return self._smooth(data)
+        near = smooth(data * observed, self.scan.grid, self._reach_mm, self.grid)
+        near /= np.maximum(smooth(observed, self.scan.grid, self._reach_mm, self.grid), 1e-6)
+        return self._smooth(data * observed) + (1 - self._smooth(observed)) * near
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        return self._smooth(self.scan.mask)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        return self._smooth(self.scan.observed)
+
+    @property
+    def _reach_mm(self) -> float:
+        return self.blur_mm + float(self.grid.voxel_size.max())
+
+    def _smooth(self, data: np.ndarray) -> np.ndarray:
+        if self.blur_mm == 0 and self.grid.shape == self.scan.grid.shape:
+            return floats(data)
+        return smooth(data, self.scan.grid, self.blur_mm, self.grid)
+
+
+class Pair:
+    """Both scans at a level, and the fixed voxels at which they are compared.
+
+    ``samples`` holds the fixed brain with a rim. With ``guards`` it also holds a sparse lattice over the rest of the
+    grid, where there is nothing to compare but a warp must still behave.
+    """
+
+    def __init__(self, fixed: Scan, moving: Scan, level: Level, scale: float, guards: bool = True) -> None:
+        voxel_mm, blur_mm = level.voxel_mm * scale, level.blur_mm * scale
+        self.scale = scale
+        self.fixed = View(fixed, fixed.grid.coarsened(voxel_mm), blur_mm)
+        self.moving = View(moving, moving.grid.coarsened(voxel_mm), blur_mm)
+        grid = self.fixed.grid
+        near = dilate(self.fixed.mask > 0.5, grid, max(RIM * scale, 0.9 * grid.voxel_size.min()))
+        chosen = near.copy()
+        chosen[::2, ::2, ::2] |= guards
+        self.samples = Samples(grid, chosen)
+        self._near = near[chosen]
+        self.volumes = floats(np.where(self._near, 1, 8) / self._near.sum())
+        """The share of the brain's volume that each sample stands for."""
+
+    def at_samples(self, data: np.ndarray) -> np.ndarray:
+        return floats(self.fixed(data)[self.samples.mask])
+
+    def weights(self, transform: Transform) -> np.ndarray:
+        """Each sample's say: none if either scan has not observed it. Held fixed within a level, so that the
+        optimiser gains nothing by pulling voxels into view."""
+        points, moving = transform.map_points(self.samples.points), self.moving
+        seen = sample(moving.observed, moving.grid, points) * within(moving.scan.grid, points)
+        return floats(self.volumes * self._near * (seen > 0.5) * (self.fixed.observed[self.samples.mask] > 0.5))
+RIM = 3.0

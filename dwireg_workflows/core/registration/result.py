@@ -1,0 +1,23 @@
+"""What a registration method returns."""
+
+from dataclasses import dataclass, field
+
+from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.transforms.base import Transform
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The cost, iteration by iteration, of one level."""
+
+    stage: str
+    costs: list[float]
+
+
+@dataclass(frozen=True)
+class Registration:
+    """The transform from fixed points to moving points, how it converged, and any by-products on the fixed grid."""
+
+    transform: Transform
+    convergence: list[Progress]
+    extras: dict[str, Image] = field(default_factory=dict)

@@ -1,0 +1,60 @@
+"""Finding a head that may lie anywhere, be turned far, or be cut off by the field of view."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.registration.linear_cost import LinearCost
+from dwireg_workflows.core.registration.pyramid import Pair
+from dwireg_workflows.core.registration.similarity import Similarity
+from dwireg_workflows.core.transforms.base import Affine
+from dwireg_workflows.core.transforms.rotations import rotation_matrices
+
+_TURNS = (25, 6), (50, 13), (80, 13)
+"""Angles in degrees, each with the number of axes about which it is tried both ways."""
+_KEPT = 5
+
+
+def find_pose(pair: Pair, similarity: Callable[[np.ndarray], Similarity]) -> np.ndarray:
+    """The best rigid matrix at a coarse level: score many poses once, then refine the few best."""
+
+    def refined(pose: np.ndarray, iterations: int) -> tuple[float, np.ndarray]:
+        weights = pair.weights(Affine(pose))
+        if (overlap := float(weights.sum())) < 0.05:
+            return np.inf, pose
+        cost = LinearCost(pair.samples.points, similarity(weights), pose, rigid=True)
+        pose, costs = cost.solve(iterations, 0.5 * float(pair.fixed.grid.voxel_size.min()), 1e-3)
+        # The mean would favour a lucky sliver, and the sum would pull a cut-off brain to the middle.
+        return costs[-1] / np.sqrt(overlap), pose
+
+    starts = _starts(pair.fixed.scan, pair.moving.scan)
+    poses = [starts[0], starts[1]]
+    poses += sorted(starts[2:], key=lambda pose: refined(pose, 0)[0])[:_KEPT]
+    for kept in 3, 1:
+        poses = [pose for _, pose in sorted((refined(pose, 10) for pose in poses), key=lambda each: each[0])[:kept]]
+    return poses[0]
+
+
+def _starts(fixed: Scan, moving: Scan) -> list[np.ndarray]:
+    """The headers' own pose, the one that joins the centres, and that one turned and shifted."""
+    clouds = [scan.grid.points(scan.mask)[::5].astype(float) for scan in (fixed, moving)]
+    centres = [cloud.mean(axis=0) for cloud in clouds]
+    axes = [np.radians(angle) * harmonics.hemisphere(count) for angle, count in _TURNS]
+    poses = [np.eye(4)]
+    for rotation in rotation_matrices(np.concatenate([np.zeros((1, 3)), *axes, *(-each for each in axes)])):
+        pose = np.eye(4)
+        pose[:3, :3], pose[:3, 3] = rotation, centres[1] - rotation @ centres[0]
+        poses.append(pose)
+        # A cut-off brain's centre is off by up to half of what it lacks, along the axis where it lacks most.
+        turned = clouds[0] @ rotation.T
+        gaps, directions = np.linalg.eigh(np.cov(turned.T) - np.cov(clouds[1].T))
+        axis = directions[:, np.abs(gaps).argmax()]
+        spans = np.ptp(turned @ axis), np.ptp(clouds[1] @ axis)
+        lacking = abs(spans[0] - spans[1]) / 2
+        if lacking > 0.1 * max(spans):
+            for share in -1, -0.5, 0.5, 1:
+                poses.append(pose.copy())
+                poses[-1][:3, 3] += share * lacking * axis
+    return poses

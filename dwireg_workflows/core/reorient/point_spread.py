@@ -1,0 +1,91 @@
+"""Turning FODs: split each into point-spread functions, move those with the fibres, and add them up again."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from dwireg_workflows.core import harmonics, polynomials
+from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.images import floats
+from dwireg_workflows.core.lanes import WIDTH, load, splat, store, total
+from dwireg_workflows.core.matrix3 import apply, cofactors, determinant, dot, read_matrix, scale, transpose
+from dwireg_workflows.core.polynomials import fill_powers, power, to_unit_length, turned_lanes
+
+_BLOCK = 512
+
+
+def reorient_fods(
+    fods: np.ndarray, jacobians: np.ndarray, modulate: bool = False, directions: int = 300, apodise: bool = True
+) -> np.ndarray:
+    """Source FODs (N, C) as they lie in the target, given Jacobians (N, 3, 3).
+
+    Each lobe keeps its mass, or with ``modulate`` is scaled by the change in its bundle's cross-section.
+    ``apodise`` uses a non-negative point-spread function; without it the truncated delta function rings.
+    """
+    lmax = harmonics.lmax_of(fods.shape[1])
+    if lmax == 0:
+        return floats(fods * (np.abs(np.linalg.det(jacobians))[:, None] ** (2 / 3) if modulate else 1))
+    axes, split, join = _operators(lmax, max(directions, 3 * fods.shape[1]), apodise)
+    fods, jacobians = floats(fods), floats(jacobians)
+    out = np.empty_like(fods)
+
+    def turn(start: int, stop: int) -> None:
+        for first in range(start, stop, _BLOCK):
+            block = slice(first, min(first + _BLOCK, stop))
+            out[block] = _moments(fods[block] @ split, jacobians[block], axes, lmax, modulate) @ join
+
+    run_parallel(turn, len(fods), grain=_BLOCK)
+    return out
+
+
+def apodisation(lmax: int) -> np.ndarray:
+    """For each SH coefficient, the gain of the narrowest point-spread function that is a square, so never negative."""
+    z, weights = legendre.leggauss(2 * lmax + 2)
+    orders = np.arange(lmax // 2 % 2, lmax // 2 + 1, 2)
+    roots = legendre.legvander(z, lmax // 2)[:, orders] * np.sqrt(orders + 0.5)
+    narrowest = np.linalg.eigh(roots.T @ (roots * (weights * z * z)[:, None]))[1][:, -1]
+    gains = (weights * (roots @ narrowest) ** 2) @ legendre.legvander(z, lmax)
+    return gains[harmonics.degrees(lmax)]
+
+
+@cache
+def _operators(lmax: int, count: int, apodise: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The directions; the matrix from an FOD to their weights; the one from monomial moments back to an FOD."""
+    axes = polynomials.direction_lanes(count)
+    gains = apodisation(lmax) if apodise else 1.0
+    split = np.linalg.pinv(harmonics.basis(axes.T, lmax) * gains)
+    return axes, floats(split), floats(polynomials.from_harmonics(lmax).T * gains)
+
+
+@kernel
+def _moments(weights: Any, jacobians: Any, axes: Any, degree: int, modulate: bool) -> Any:
+    """For each voxel, the weighted sum of every monomial over the turned directions."""
+    count, terms = axes.shape[1], (degree + 1) * (degree + 2) // 2
+    out = np.empty((len(weights), terms), np.float32)
+    powers = np.zeros((degree + 2, 3, WIDTH), np.float32)
+    sums = np.zeros((terms, WIDTH), np.float32)
+    for n in range(len(weights)):
+        jacobian = read_matrix(jacobians, n)
+        forward = transpose(cofactors(jacobian))  # the inverse times the determinant
+        if modulate:
+            for i in range(count):
+                turned = apply(forward, (float(axes[0, i]), float(axes[1, i]), float(axes[2, i])))
+                weights[n, i] *= math.sqrt(dot(turned, turned))
+        forward = scale(max(abs(determinant(jacobian)), 1e-6) ** (-2 / 3), forward)
+        for first in range(0, count, WIDTH):
+            x, y, z = turned_lanes(forward, axes, first)
+            fill_powers(powers, x, y, z, degree)
+            weight = load(weights, n * count + first) * to_unit_length(x * x + y * y + z * z, degree)
+            at = 0
+            for a in range(degree + 1):
+                lead = weight * power(powers, 0, a)
+                for b in range(degree + 1 - a):
+                    store(sums, at, load(sums, at) + lead * power(powers, 1, b) * power(powers, 2, degree - a - b))
+                    at += WIDTH
+        for k in range(terms):
+            out[n, k] = total(load(sums, k * WIDTH))
+            store(sums, k * WIDTH, splat(0))
+    return out

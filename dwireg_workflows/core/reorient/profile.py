@@ -1,0 +1,119 @@
+"""Turning functions on the sphere: the target's value along v is the source's value along J v."""
+
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core import harmonics, lanes, polynomials
+from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.images import floats
+from dwireg_workflows.core.lanes import WIDTH, load, splat, store, total
+from dwireg_workflows.core.matrix3 import read_matrix
+from dwireg_workflows.core.polynomials import fill_powers, power, to_unit_length, turned_lanes
+
+
+class ProfileTurn:
+    """Samples source profiles along turned directions, with exact derivatives.
+
+    Profiles come as rows of monomial coefficients (see ``encode``), so they can be interpolated first.
+    """
+
+    def __init__(self, lmax: int, direction_count: int) -> None:
+        self.lmax = lmax
+        self._directions = polynomials.direction_lanes(direction_count)
+
+    @property
+    def directions(self) -> np.ndarray:
+        return self._directions.T
+
+    def encode(self, coefficients: np.ndarray) -> np.ndarray:
+        return lanes.padded(coefficients @ floats(polynomials.from_harmonics(self.lmax)))
+
+    def forward(self, values: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+        out = np.empty((len(values), len(self.directions)), np.float32)
+        run_parallel(_evaluate, len(out), values, jacobians, self._directions, self.lmax, out)
+        return out
+
+    def backward(self, values: np.ndarray, jacobians: np.ndarray, by_output: np.ndarray) -> tuple[Any, Any]:
+        """A cost's derivatives by the values and by the Jacobians, from its derivative by ``forward``'s output."""
+        out = np.empty_like(values), np.empty_like(jacobians)
+        run_parallel(_differentiate, len(values), values, jacobians, self._directions, self.lmax, by_output, *out)
+        return out
+
+
+def reorient_profiles(coefficients: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+    """Source SH profiles (N, C) as they lie in the target. Exact for a rotation; an isotropic profile stays so."""
+    turn = ProfileTurn(harmonics.lmax_of(coefficients.shape[1]), 2 * coefficients.shape[1])
+    amplitudes = turn.forward(turn.encode(coefficients), floats(jacobians))
+    return amplitudes @ floats(harmonics.fitting_matrix(turn.directions, turn.lmax).T)
+
+
+@kernel
+def _evaluate(start: int, stop: int, values: Any, jacobians: Any, directions: Any, degree: int, out: Any) -> None:
+    powers = np.zeros((degree + 2, 3, WIDTH), np.float32)
+    count = directions.shape[1]
+    for n in range(start, stop):
+        jacobian = read_matrix(jacobians, n)
+        for first in range(0, count, WIDTH):
+            x, y, z = turned_lanes(jacobian, directions, first)
+            fill_powers(powers, x, y, z, degree)
+            value, k = splat(0), 0
+            for a in range(degree + 1):
+                rest = splat(0)
+                for b in range(degree + 1 - a):
+                    rest = rest + values[n, k] * (power(powers, 1, b) * power(powers, 2, degree - a - b))
+                    k += 1
+                value = value + power(powers, 0, a) * rest
+            store(out, n * count + first, value * to_unit_length(x * x + y * y + z * z, degree))
+
+
+@kernel
+def _differentiate(
+    start: int,
+    stop: int,
+    values: Any,
+    jacobians: Any,
+    directions: Any,
+    degree: int,
+    by_output: Any,
+    by_values: Any,
+    by_jacobians: Any,
+) -> None:
+    powers = np.zeros((degree + 2, 3, WIDTH), np.float32)
+    count, channels = directions.shape[1], values.shape[1]
+    sums = np.zeros((channels + 9, WIDTH), np.float32)
+    for n in range(start, stop):
+        jacobian = read_matrix(jacobians, n)
+        for first in range(0, count, WIDTH):
+            x, y, z = turned_lanes(jacobian, directions, first)
+            fill_powers(powers, x, y, z, degree)
+            squared = x * x + y * y + z * z
+            weight = load(by_output, n * count + first) * to_unit_length(squared, degree)
+            dx = dy = dz = splat(0)
+            k = 0
+            for a in range(degree + 1):
+                px = power(powers, 0, a)
+                rest = rest_y = rest_z = splat(0)
+                for b in range(degree + 1 - a):
+                    c = degree - a - b
+                    py, pz = power(powers, 1, b), power(powers, 2, c)
+                    store(sums, k * WIDTH, load(sums, k * WIDTH) + weight * px * (py * pz))
+                    rest = rest + values[n, k] * (py * pz)
+                    rest_y = rest_y + values[n, k] * np.float32(b) * (power(powers, 1, b - 1) * pz)
+                    rest_z = rest_z + values[n, k] * np.float32(c) * (py * power(powers, 2, c - 1))
+                    k += 1
+                dx, dy, dz = dx + a * power(powers, 0, a - 1) * rest, dy + px * rest_y, dz + px * rest_z
+            # Stretching a direction changes nothing, so the radial part of the derivative goes.
+            radial = (dx * x + dy * y + dz * z) / squared
+            by_direction = weight * (dx - radial * x), weight * (dy - radial * y), weight * (dz - radial * z)
+            for i in range(3):
+                for j in range(3):
+                    at = (channels + 3 * i + j) * WIDTH
+                    store(sums, at, load(sums, at) + by_direction[i] * load(directions, j * count + first))
+        for k in range(channels):
+            by_values[n, k] = total(load(sums, k * WIDTH))
+        for i in range(3):
+            for j in range(3):
+                by_jacobians[n, i, j] = total(load(sums, (channels + 3 * i + j) * WIDTH))
+        for k in range(channels + 9):
+            store(sums, k * WIDTH, splat(0))

@@ -1,0 +1,68 @@
+"""Moving an image through a transform: one interpolation, then the turn that its kind needs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image, floats, scatter
+from dwireg_workflows.core.interpolation import Interpolation, sample, within
+from dwireg_workflows.core.models.tensor import clip_eigenvalues
+from dwireg_workflows.core.reorient.point_spread import reorient_fods
+from dwireg_workflows.core.reorient.profile import reorient_profiles
+from dwireg_workflows.core.reorient.tensor import TensorReorientation, reorient_tensors, reorient_vectors
+from dwireg_workflows.core.transforms.base import Transform
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.jacobian import jacobians
+
+
+class Resampler:
+    """One transform onto one grid, for any number of images."""
+
+    def __init__(self, transform: Transform, grid: Grid) -> None:
+        self.grid = grid
+        self.field = Field.from_transform(transform, grid)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return self.field.positions()
+
+    def share(self, region: np.ndarray, source: Grid) -> np.ndarray:
+        """How much of each target voxel, from 0 to 1, comes from a region of the source."""
+        return sample(region, source, self.positions) * within(source, self.positions)
+
+    def __call__(
+        self,
+        image: Image,
+        interpolation: Interpolation | None = None,
+        reorientation: TensorReorientation = "principal-direction",
+        modulate: bool = False,
+    ) -> Image:
+        """The image in the target space; zero where the source has nothing.
+
+        Labels and peaks are taken from the nearest voxel unless told otherwise, and the rest linearly.
+        ``modulate`` scales each FOD lobe by the change in its bundle's cross-section.
+        """
+        interpolation = interpolation or ("nearest" if image.kind in ("label", "peaks") else "linear")
+        if image.kind in ("scalar", "label"):
+            inside = within(image.grid, self.positions)
+            values = sample(image.data, image.grid, self.positions[inside], interpolation)
+            return Image(scatter(values, inside), self.grid, image.kind)
+        present = image.data.any(axis=3)
+        # FODs fade with the share of tissue. A tensor must not: that would be a fall in diffusivity.
+        fades = image.kind == "fod"
+        inside = self.share(present, image.grid) > (1e-3 if fades else 0.5)
+        points, local = self.positions[inside], jacobians(self.field, inside)
+        data = clip_eigenvalues(image.data) if image.kind == "tensor" else image.data
+        values = floats(sample(data, image.grid, points, interpolation))
+        if not fades:
+            values /= np.maximum(sample(present, image.grid, points, interpolation), 0.25)[:, None]
+        if image.kind == "tensor":
+            values = reorient_tensors(clip_eigenvalues(values), local, reorientation)
+        elif image.kind == "fod":
+            values = reorient_fods(values, local, modulate=modulate)
+        elif image.kind == "profile":
+            values = reorient_profiles(values, local)
+        else:
+            values = reorient_vectors(values, local)
+        return Image(scatter(values, inside), self.grid, image.kind)

@@ -1,0 +1,97 @@
+"""The voxels near the brain, as a list that kernels can also walk row by row."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.compute import kernel, run_parallel, thread_count
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import floats
+from dwireg_workflows.core.lanes import WIDTH, load, splat, store
+
+
+class Samples:
+    """The voxels of a mask, in the order of ``data[mask]``."""
+
+    def __init__(self, grid: Grid, mask: np.ndarray) -> None:
+        self.grid, self.mask = grid, mask
+        self.points = grid.points(mask)
+        self.z = (np.flatnonzero(mask) % grid.shape[2]).astype(np.int32)
+        self.row_starts = np.concatenate([[0], np.cumsum(mask.sum(axis=2))])
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+
+class Window:
+    """Sums over a box around every sample. The box's sides need not be whole voxels, and are at least three."""
+
+    def __init__(self, samples: Samples, width_mm: float) -> None:
+        self._samples = samples
+        self._taps = tuple(_box(max(width_mm / size, 3.0)) for size in samples.grid.voxel_size)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Weighted means, counting other voxels as zero, of values (N, whole lanes)."""
+        samples, out = self._samples, np.empty_like(values)
+        planes = samples.grid.shape[0]
+        # Each piece filters a rim of planes again, so there are as few pieces as threads.
+        grain = max(planes // thread_count(), 4) if len(samples) > 8192 else planes
+        layout = samples.grid.shape, samples.row_starts, samples.z
+        run_parallel(_filter, planes, values, *layout, *self._taps, out, grain=grain)
+        return out
+
+
+def _box(width: float) -> np.ndarray:
+    radius = math.ceil((width - 1) / 2 - 0.05)
+    taps = np.clip(width / 2 + 0.5 - np.abs(np.arange(-radius, radius + 1)), 0, 1)
+    return floats(taps / taps.sum())
+
+
+@kernel
+def _filter(
+    start: int, stop: int, values: Any, shape: Any, rows: Any, zs: Any, tx: Any, ty: Any, tz: Any, out: Any
+) -> None:
+    """Scatter along z, filter along y, and gather along x from a ring of planes that stays in the cache."""
+    nx, ny, nz = shape
+    channels = values.shape[1]
+    rx, ry, rz = len(tx) // 2, len(ty) // 2, len(tz) // 2
+    line = (nz + 2 * rz) * channels
+    sparse = np.zeros(line + 2 * rz * channels, np.float32)
+    plane = np.empty((ny + 2 * ry) * line, np.float32)
+    ring = np.empty(len(tx) * ny * line, np.float32)
+    slots = np.empty(len(tx), np.int64)
+    for x in range(start - rx, stop + rx):
+        for at in range(0, len(plane), WIDTH):
+            store(plane, at, splat(0))
+        for y in range(ny if 0 <= x < nx else 0):
+            first, last = rows[x * ny + y], rows[x * ny + y + 1]
+            if first == last:
+                continue
+            for n in range(first, last):
+                for c in range(0, channels, WIDTH):
+                    store(sparse, (zs[n] + 2 * rz) * channels + c, load(values, n * channels + c))
+            low, high = zs[first] * channels, (zs[last - 1] + 2 * rz + 1) * channels
+            for at in range(low, high, WIDTH):
+                sums = splat(0)
+                for k in range(len(tz)):
+                    sums = sums + tz[k] * load(sparse, at + k * channels)
+                store(plane, (y + ry) * line + at, sums)
+            for at in range(low, high, WIDTH):
+                store(sparse, at, splat(0))
+        slot = (x + rx) % len(tx) * ny * line
+        for at in range(0, ny * line, WIDTH):
+            sums = splat(0)
+            for k in range(len(ty)):
+                sums = sums + ty[k] * load(plane, at + k * line)
+            store(ring, slot + at, sums)
+        centre = x - rx
+        for k in range(len(tx)):
+            slots[k] = (centre + k) % len(tx) * ny * line
+        for y in range(ny if centre >= start else 0):
+            for n in range(rows[centre * ny + y], rows[centre * ny + y + 1]):
+                for c in range(0, channels, WIDTH):
+                    sums = splat(0)
+                    for k in range(len(tx)):
+                        sums = sums + tx[k] * load(ring, slots[k] + y * line + (zs[n] + rz) * channels + c)
+                    store(out, n * channels + c, sums)

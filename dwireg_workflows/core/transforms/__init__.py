@@ -1,0 +1,1 @@
+"""Transforms. Each lies on its target and points into its source."""

@@ -1,0 +1,100 @@
+"""Local derivatives of a mapping, and the guarantee that it does not fold."""
+
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.compute import inline, kernel, run_parallel
+from dwireg_workflows.core.filters import smooth
+from dwireg_workflows.core.images import floats
+from dwireg_workflows.core.matrix3 import (
+    Matrix,
+    Vector,
+    as_tuples,
+    blend,
+    combine,
+    determinant,
+    inverse,
+    product,
+    transpose,
+    write_matrix,
+)
+from dwireg_workflows.core.transforms.field import Field
+
+_SMALLEST_VOLUME_RATIO = 0.02
+
+
+def jacobians(field: Field, mask: np.ndarray | None = None) -> np.ndarray:
+    """d source / d target in world axes, by central differences: (X, Y, Z, 3, 3), or (N, 3, 3) in a mask."""
+    voxels = np.arange(np.prod(field.grid.shape)) if mask is None else np.flatnonzero(mask)
+    out = np.empty((len(voxels), 3, 3), np.float32)
+    run_parallel(_jacobians, len(voxels), *_kernel_arguments(field), voxels, out)
+    return out.reshape(*field.grid.shape, 3, 3) if mask is None else out
+
+
+def determinants(field: Field) -> np.ndarray:
+    """Source volume over target volume at every voxel."""
+    out = np.empty(field.grid.shape, np.float32)
+    run_parallel(_determinants, len(out), *_kernel_arguments(field), out, grain=4)
+    return out
+
+
+def without_folds(field: Field) -> Field:
+    """The field itself if it nowhere folds or nearly folds; otherwise smoothed there, and only there, until so."""
+    grid = field.grid
+    width = float(grid.voxel_size.max())
+    attempt = 0
+    while (folded := ~(determinants(field) / np.linalg.det(field.linear) > _SMALLEST_VOLUME_RATIO)).any():
+        attempt += 1
+        sigma = width * (1 + attempt / 10)
+        share = np.minimum(30 * smooth(folded, grid, sigma), 1)[..., None]
+        residual = field.residual + share * (smooth(field.residual, grid, sigma) - field.residual)
+        # Shrinking ends at the linear part, which cannot fold, so the loop always ends.
+        field = Field(grid, field.linear, np.nan_to_num(residual if attempt < 40 else 0.9 * residual))
+    return field
+
+
+def _kernel_arguments(field: Field) -> tuple[Any, ...]:
+    return floats(field.residual), as_tuples(field.linear), as_tuples(field.grid.affine)
+
+
+@inline
+def _at(residual: Any, x: int, y: int, z: int) -> Vector:
+    return np.float64(residual[x, y, z, 0]), np.float64(residual[x, y, z, 1]), np.float64(residual[x, y, z, 2])
+
+
+@inline
+def _neighbours(index: int, size: int) -> tuple[int, int, float]:
+    low, high = max(index - 1, 0), min(index + 1, size - 1)
+    return low, high, 1.0 / max(high - low, 1)
+
+
+@inline
+def _jacobian(residual: Any, linear: Matrix, to_voxel: Matrix, x: int, y: int, z: int) -> Matrix:
+    x0, x1, per_x = _neighbours(x, residual.shape[0])
+    y0, y1, per_y = _neighbours(y, residual.shape[1])
+    z0, z1, per_z = _neighbours(z, residual.shape[2])
+    columns = (
+        blend(per_x, _at(residual, x1, y, z), -per_x, _at(residual, x0, y, z)),
+        blend(per_y, _at(residual, x, y1, z), -per_y, _at(residual, x, y0, z)),
+        blend(per_z, _at(residual, x, y, z1), -per_z, _at(residual, x, y, z0)),
+    )
+    return combine(1.0, linear, 1.0, product(transpose(columns), to_voxel))
+
+
+@kernel
+def _jacobians(start: int, stop: int, residual: Any, linear: Any, axes: Any, voxels: Any, out: Any) -> None:
+    to_voxel = inverse(axes)
+    for n in range(start, stop):
+        row, z = divmod(voxels[n], residual.shape[2])
+        x, y = divmod(row, residual.shape[1])
+        write_matrix(out, n, _jacobian(residual, linear, to_voxel, x, y, z))
+
+
+@kernel
+def _determinants(start: int, stop: int, residual: Any, linear: Any, axes: Any, out: Any) -> None:
+    to_voxel = inverse(axes)
+    for x in range(start, stop):
+        for y in range(out.shape[1]):
+            for z in range(out.shape[2]):
+                out[x, y, z] = determinant(_jacobian(residual, linear, to_voxel, x, y, z))

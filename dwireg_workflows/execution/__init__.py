@@ -1,0 +1,1 @@
+"""Running a workflow locally, on SLURM or with Pydra."""
