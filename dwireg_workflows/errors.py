@@ -1,9 +1,32 @@
-"""How problems with the user's input are reported."""
+"""How problems are reported."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
 
 
 class InputError(ValueError):
     """Bad input or settings. The message names the file, the cause and the remedy; commands exit with 2."""
 
 
+class WorkflowError(RuntimeError):
+    """Nodes failed. The message names each one's subject, stage and cause."""
+
+
 class InputWarning(UserWarning):
     """Input that is usable but doubtful. Commands show it, and reports list it first."""
+
+
+@contextlib.contextmanager
+def input_warnings() -> Iterator[list[str]]:
+    """The messages of the block's input warnings, once it ends. All warnings still reach the caller."""
+    messages: list[str] = []
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            yield messages
+    finally:
+        messages += dict.fromkeys(str(each.message) for each in caught if each.category is InputWarning)
+        for each in caught:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from dwireg_workflows.core.kernel_cache import KernelCache
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -26,7 +28,9 @@ _local = threading.local()
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a loop on first use and keep it on disk. Each new mix of argument types compiles it again."""
-    return numba.njit(cache=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:

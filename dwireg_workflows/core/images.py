@@ -67,6 +67,13 @@ class DWI:
     grid: Grid
     gradients: Gradients
 
+    def mean(self, volumes: np.ndarray) -> np.ndarray:
+        """The mean of the volumes that a boolean array picks, without a copy of them all."""
+        total = np.zeros_like(self.data[..., 0], np.float32)
+        for index in np.flatnonzero(volumes):
+            total += self.data[..., index]
+        return floats(total / np.float32(volumes.sum()))
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:

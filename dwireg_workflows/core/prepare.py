@@ -13,6 +13,7 @@ fod         if one was fitted or given
 import numpy as np
 
 from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.filters import dilate
 from dwireg_workflows.core.grid import Grid, bounding_box
 from dwireg_workflows.core.images import DWI, Image, Scan, Shell, floats, scatter
 from dwireg_workflows.core.models.tensor import DIFFUSIVITY_RANGE, clip_eigenvalues, fit_signals, from_matrices
@@ -36,17 +37,23 @@ class BrainBox:
     def __call__(self, data: np.ndarray) -> np.ndarray:
         return self._native.to_canonical(data)[self._box]
 
+    def restore(self, image: Image) -> Image:
+        """An image on the box, put back on the subject's own grid."""
+        data = np.zeros(self._native.shape + image.data.shape[3:], image.data.dtype, order="F")
+        self(data)[:] = image.data
+        return Image(data, self._native, image.kind)
+
     def dwi(self, dwi: DWI) -> DWI:
-        return DWI(floats(self(dwi.data)), self.grid, dwi.gradients)
+        return DWI(self(dwi.data), self.grid, dwi.gradients)
 
 
 def scan_from_dwi(dwi: DWI, mask: np.ndarray, with_adc: bool = False) -> Scan:
     box = BrainBox(dwi.grid, mask)
-    data, grid, mask, gradients = box.dwi(dwi).data, box.grid, box.mask, dwi.gradients
-    signals = data[mask]
+    dwi, grid, mask, gradients = box.dwi(dwi), box.grid, box.mask, dwi.gradients
+    signals = floats(dwi.data[mask])
     maps = {"tensor": Image(scatter(fit_signals(signals, gradients), mask), grid, "tensor")}
     for name, volumes in ("b0", ~gradients.weighted), ("mean_dwi", gradients.weighted):
-        mean = data @ floats(volumes / volumes.sum())
+        mean = dwi.mean(volumes)
         maps[name] = Image(mean / max(float(mean[mask].mean()), 1e-30), grid)
     b0 = signals[:, ~gradients.weighted].mean(axis=1, keepdims=True)
     b0 = np.maximum(b0, 1e-2 * b0.mean())
@@ -60,11 +67,21 @@ def scan_from_dwi(dwi: DWI, mask: np.ndarray, with_adc: bool = False) -> Scan:
         shell = min(rich, key=lambda shell: abs(shell.bvalue - 2600))  # crossings show best at about this b-value
         maps["crossings"] = profile(np.minimum(signals[:, shell.volumes] / b0, 1), shell, 4)
     if with_adc:
-        shell = max(shells, key=lambda shell: (min(len(shell.volumes), _CROSSING_DIRECTIONS), -abs(shell.bvalue - 2000)))
+        shell = max(
+            shells, key=lambda shell: (min(len(shell.volumes), _CROSSING_DIRECTIONS), -abs(shell.bvalue - 2000))
+        )
         attenuation = np.clip(signals[:, shell.volumes] / b0, 5e-3, 1)
         adc = np.clip(-np.log(attenuation) / floats(gradients.bvalues[shell.volumes]), *DIFFUSIVITY_RANGE)
         maps["adc"] = profile(adc, shell, 4 if len(shell.volumes) >= 20 else 2)
-    return Scan(grid, mask, np.ones(grid.shape, bool), maps)
+    return Scan(grid, mask, _observed(maps["mean_dwi"].data != 0, mask, grid), maps)
+
+
+def _observed(has_signal: np.ndarray, mask: np.ndarray, grid: Grid) -> np.ndarray:
+    """Zeros are padding beyond the field of view, unless they surround the brain, which means it was cut out."""
+    rim = dilate(mask, grid, 3 * float(grid.voxel_size.max())) & ~dilate(mask, grid, 1.5 * float(grid.voxel_size.max()))
+    if has_signal.all() or not rim.any() or has_signal[rim].mean() < 0.6:
+        return np.ones(grid.shape, bool)
+    return has_signal | mask
 
 
 def scan_from_model(image: Image, mask: np.ndarray) -> Scan:

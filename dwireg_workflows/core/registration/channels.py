@@ -6,7 +6,6 @@ import numpy as np
 from pydantic import Field as Setting
 
 from dwireg_workflows.core import harmonics
-from dwireg_workflows.core.filters import smooth
 from dwireg_workflows.core.images import Scan
 from dwireg_workflows.core.interpolation import SplineImage
 from dwireg_workflows.core.models.tensor import squared_norm
@@ -20,6 +19,7 @@ from dwireg_workflows.core.settings import Settings
 
 _CROSSING_DIRECTIONS = 16
 X = dict(out=0.0, exact=1, tf=1e-3, sf=1e-4, cf=1e-4, pw=0.5, tp=0.0)
+
 
 class ChannelSettings(Settings):
     tensor_weight: float = Setting(1.0, ge=0, le=100)
@@ -44,10 +44,15 @@ class Channels:
         rows = np.zeros((*scan.grid.shape, 8), np.float32)
         tensors = scan.maps["tensor"].data
         rows[..., :6] = tensors / np.sqrt(squared_norm(tensors) + 1e-12)[..., None]
-        rows[..., :6] *= np.sqrt(squared_norm(rows[..., :6]) - rows[..., :3].sum(-1)**2/3 + 0.01)[..., None] ** X["tp"] * 0.3 ** -X["tp"]
+        rows[..., :6] *= (
+            np.sqrt(squared_norm(rows[..., :6]) - rows[..., :3].sum(-1) ** 2 / 3 + 0.01)[..., None] ** X["tp"]
+            * 0.3 ** -X["tp"]
+        )
         for column, name in (6, "b0"), (7, "mean_dwi"):
             values = np.maximum(scan.maps[name].data, 0) if name in shared else scan.mask
-            rows[..., column] = (values / max(float(values[scan.mask].mean()), 1e-30)) ** X["pw"] * np.maximum(scan.mask, X["out"])
+            rows[..., column] = (values / max(float(values[scan.mask].mean()), 1e-30)) ** X["pw"] * np.maximum(
+                scan.mask, X["out"]
+            )
         band = next((scan.maps[name].data for name in ("crossings", "fod") if name in shared), None)
         return cls(rows, None if band is None or band.shape[3] < 15 else band[..., :15] * (harmonics.degrees(4) == 4))
 

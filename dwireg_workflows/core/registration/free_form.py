@@ -18,7 +18,7 @@ from dwireg_workflows.core.transforms.bspline import Lattice, SampledLattice
 from dwireg_workflows.core.transforms.field import Field
 from dwireg_workflows.core.transforms.jacobian import without_folds
 
-X = dict(pre=1.0, mix=0.1, tol=1e-5)
+
 class SplineLevel(Level):
     spacing_mm: float = Setting(gt=0, le=200)
 
@@ -69,15 +69,8 @@ class FreeFormCost:
 Optimiser = Callable[[FreeFormCost, np.ndarray, int], tuple[np.ndarray, list[float]]]
 
 
-def smoothed_lbfgs(cost: FreeFormCost, start: np.ndarray, iterations: int) -> tuple[np.ndarray, list[float]]:
-    """L-BFGS that favours smooth steps: neighbouring control points otherwise take many iterations to agree."""
-    blur = [gaussian_matrix(size, X["pre"]) for size in start.shape[:3]]
-    blur = [(matrix + matrix.T) / 2 for matrix in blur]
-
-    def precondition(gradient: np.ndarray) -> np.ndarray:
-        return along_axes(gradient, blur) + X["mix"] * gradient
-
-    return minimise(cost, start, iterations, 0.15 * cost.spacing_mm, X["tol"], precondition)
+def lbfgs(cost: FreeFormCost, start: np.ndarray, iterations: int) -> tuple[np.ndarray, list[float]]:
+    return minimise(cost, start, iterations, 0.15 * cost.spacing_mm)
 
 
 def fit_free_form(
@@ -87,7 +80,7 @@ def fit_free_form(
     levels: Sequence[SplineLevel],
     similarity: Callable[[Pair, np.ndarray, int], Similarity],
     stiffness: Stiffness,
-    optimiser: Optimiser = smoothed_lbfgs,
+    optimiser: Optimiser = lbfgs,
 ) -> Registration:
     """Refine a transform; ``similarity`` is built for each level from its pair, sample weights and index."""
     scale = length_scale(fixed)

@@ -96,4 +96,6 @@ class Pair:
         points, moving = transform.map_points(self.samples.points), self.moving
         seen = sample(moving.observed, moving.grid, points) * within(moving.scan.grid, points)
         return floats(self.volumes * self._near * (seen > 0.5) * (self.fixed.observed[self.samples.mask] > 0.5))
+
+
 RIM = 3.0

@@ -16,8 +16,12 @@ class Progress:
 
 @dataclass(frozen=True)
 class Registration:
-    """The transform from fixed points to moving points, how it converged, and any by-products on the fixed grid."""
+    """The transform from fixed points to moving points, how it converged, and any by-products on the fixed grid.
+
+    In a template's round, ``change_mm`` is how far the brain moved from the last round, on average.
+    """
 
     transform: Transform
     convergence: list[Progress]
     extras: dict[str, Image] = field(default_factory=dict)
+    change_mm: float = 0.0

@@ -18,9 +18,13 @@ class ProfileTurn:
     Profiles come as rows of monomial coefficients (see ``encode``), so they can be interpolated first.
     """
 
-    def __init__(self, lmax: int, direction_count: int) -> None:
+    def __init__(self, lmax: int, directions: int | np.ndarray) -> None:
+        """``directions`` are unit vectors (D, 3), or a number of even ones; either is rounded up to whole lanes."""
         self.lmax = lmax
-        self._directions = polynomials.direction_lanes(direction_count)
+        if isinstance(directions, np.ndarray):
+            self._directions = lanes.padded(directions.T)
+        else:
+            self._directions = polynomials.direction_lanes(directions)
 
     @property
     def directions(self) -> np.ndarray:
@@ -41,11 +45,17 @@ class ProfileTurn:
         return out
 
 
+def profile_amplitudes(coefficients: np.ndarray, jacobians: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The values (N, D) of source SH profiles along target directions (D, 3)."""
+    turn = ProfileTurn(harmonics.lmax_of(coefficients.shape[1]), directions)
+    return turn.forward(turn.encode(coefficients), floats(jacobians))[:, : len(directions)]
+
+
 def reorient_profiles(coefficients: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
     """Source SH profiles (N, C) as they lie in the target. Exact for a rotation; an isotropic profile stays so."""
-    turn = ProfileTurn(harmonics.lmax_of(coefficients.shape[1]), 2 * coefficients.shape[1])
-    amplitudes = turn.forward(turn.encode(coefficients), floats(jacobians))
-    return amplitudes @ floats(harmonics.fitting_matrix(turn.directions, turn.lmax).T)
+    directions = harmonics.hemisphere(2 * coefficients.shape[1] + 2)
+    fit = harmonics.fitting_matrix(directions, harmonics.lmax_of(coefficients.shape[1]))
+    return profile_amplitudes(coefficients, jacobians, directions) @ floats(fit.T)
 
 
 @kernel

@@ -39,6 +39,13 @@ def reorient_tensors(
     return out
 
 
+def tensors_after_linear(tensors: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """Tensors (..., 6) turned, where they lie, by the rotation in a 4x4 target-to-source matrix."""
+    flat = tensors.reshape(-1, 6)
+    jacobians = np.broadcast_to(linear[:3, :3], (len(flat), 3, 3))
+    return reorient_tensors(flat, jacobians, "finite-strain").reshape(tensors.shape)
+
+
 def reorient_vectors(vectors: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
     """Source vectors (N, 3 n) as they lie in the target."""
     source = vectors.reshape(len(vectors), vectors.shape[1] // 3, 3)

@@ -21,8 +21,6 @@ from dwireg_workflows.core.matrix3 import (
 )
 from dwireg_workflows.core.transforms.field import Field
 
-_SMALLEST_VOLUME_RATIO = 0.02
-
 
 def jacobians(field: Field, mask: np.ndarray | None = None) -> np.ndarray:
     """d source / d target in world axes, by central differences: (X, Y, Z, 3, 3), or (N, 3, 3) in a mask."""
@@ -39,12 +37,12 @@ def determinants(field: Field) -> np.ndarray:
     return out
 
 
-def without_folds(field: Field) -> Field:
+def without_folds(field: Field, smallest_ratio: float = 0.02) -> Field:
     """The field itself if it nowhere folds or nearly folds; otherwise smoothed there, and only there, until so."""
     grid = field.grid
     width = float(grid.voxel_size.max())
     attempt = 0
-    while (folded := ~(determinants(field) / np.linalg.det(field.linear) > _SMALLEST_VOLUME_RATIO)).any():
+    while (folded := ~(determinants(field) / np.linalg.det(field.linear) > smallest_ratio)).any():
         attempt += 1
         sigma = width * (1 + attempt / 10)
         share = np.minimum(30 * smooth(folded, grid, sigma), 1)[..., None]

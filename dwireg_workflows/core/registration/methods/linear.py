@@ -8,17 +8,22 @@ from pydantic import Field as Setting
 from dwireg_workflows.core.images import Scan
 from dwireg_workflows.core.registration.channels import Channels, ChannelSettings, Comparison
 from dwireg_workflows.core.registration.linear_cost import LinearCost
+from dwireg_workflows.core.registration.measures.histogram import negative_mutual_information
 from dwireg_workflows.core.registration.pyramid import Level, Pair, length_scale
 from dwireg_workflows.core.registration.result import Progress, Registration
+from dwireg_workflows.core.registration.scalar_terms import anisotropy_map, histogram_term
 from dwireg_workflows.core.registration.search import find_pose
 from dwireg_workflows.core.registration.similarity import Similarity
 from dwireg_workflows.core.transforms.base import Affine, Transform
 
 _SEARCH = Level(voxel_mm=11, blur_mm=5)
 _WINDOW_VOXELS = 5
+_BINS = 32
 
 
 class LinearSettings(ChannelSettings):
+    """``mutual-information`` compares FA alone, without reorientation: the usual baseline."""
+
     levels: tuple[Level, ...] = Setting(
         (
             Level(voxel_mm=8, blur_mm=4, iterations=25),
@@ -52,9 +57,8 @@ def _register(
     def similarity(pair: Pair, weights: np.ndarray) -> Similarity:
         if settings.measure == "correlation":
             return comparison(pair)(weights)
-        from dwireg_workflows.core.registration.measures.scalar_information import anisotropy_information
-
-        return anisotropy_information(pair, weights)
+        maps = anisotropy_map(fixed), anisotropy_map(moving)
+        return histogram_term(pair, weights, *maps, _BINS, negative_mutual_information)
 
     if initial is None:
         pair = Pair(fixed, moving, _SEARCH, scale, guards=False)

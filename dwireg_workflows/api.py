@@ -1,0 +1,37 @@
+"""The Python API on files and arrays. With the interfaces, the workflow factories and the runner, it is all that is public."""
+
+from dwireg_workflows.core.compute import use_threads
+from dwireg_workflows.core.images import DWI, Image
+from dwireg_workflows.core.models.fod import fit_fod
+from dwireg_workflows.core.models.tensor import fit_tensor
+from dwireg_workflows.core.prepare import scan_from_dwi, scan_from_model
+from dwireg_workflows.core.registration.methods.variational import register_planar
+from dwireg_workflows.core.registration.registry import register_scans
+from dwireg_workflows.errors import InputError, InputWarning
+from dwireg_workflows.interfaces.stages.apply import apply_transforms
+from dwireg_workflows.io.arrays import load_mask
+from dwireg_workflows.io.dwi import load_dwi, save_dwi
+from dwireg_workflows.io.images import load_image, save_image
+from dwireg_workflows.io.transforms import load_transform, save_transform
+
+__all__ = [
+    "DWI",
+    "Image",
+    "InputError",
+    "InputWarning",
+    "apply_transforms",
+    "fit_fod",
+    "fit_tensor",
+    "load_dwi",
+    "load_image",
+    "load_mask",
+    "load_transform",
+    "register_planar",
+    "register_scans",
+    "save_dwi",
+    "save_image",
+    "save_transform",
+    "scan_from_dwi",
+    "scan_from_model",
+    "use_threads",
+]

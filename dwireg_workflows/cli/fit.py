@@ -1,0 +1,31 @@
+"""Fit tensors, FODs or fibre basis functions to one scan."""
+
+from argparse import ArgumentParser, Namespace
+
+from dwireg_workflows.cli import flags
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("dwi", metavar="DWI", help="the scan")
+    flags.add_output(parser)
+    parser.add_argument("--model", required=True, choices=["tensor", "fod", "fbf"], help="what to fit")
+    parser.add_argument(
+        "--lmax", type=int, choices=[2, 4, 6, 8], help="degree of the FODs (default: by the number of directions)"
+    )
+    flags.add_formats(parser)
+    flags.add_gradient_check(parser)
+    flags.add_source(parser)
+    flags.add_threads(parser)
+
+
+def run(options: Namespace) -> None:
+    from dwireg_workflows.cli.session import Session
+    from dwireg_workflows.core.compute import use_threads
+    from dwireg_workflows.interfaces.stages.models import fit_model
+
+    session = Session(options)
+    session.check_output([], [])
+    named = options.mask, options.bval, options.bvec, options.grad, session.recipe.input.gradient_check, options.lmax
+    with use_threads(session.threads):
+        written = fit_model(session.out, options.dwi, options.model, *named, **session.recipe.resampling())
+    print("\n".join(map(str, written.values())))

@@ -1,0 +1,154 @@
+"""Flags that several commands share. A ``dest`` of the form ``table.name`` overrides that setting of the recipe."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from dwireg_workflows.core.registration.registry import METHODS
+
+SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
+
+
+def add_output(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", dest="out", metavar="OUT", required=True, help="folder for the results")
+
+
+def add_source(parser: ArgumentParser, prefix: str = "") -> None:
+    group = parser.add_argument_group(f"files of the {prefix.strip('-') or 'input'} scan")
+    group.add_argument(f"--{prefix}mask", metavar="FILE", help="brain mask; computed if not given")
+    group.add_argument(f"--{prefix}bval", metavar="FILE", help="FSL b-values, if not beside the image")
+    group.add_argument(f"--{prefix}bvec", metavar="FILE", help="FSL directions, if not beside the image")
+    group.add_argument(f"--{prefix}grad", metavar="FILE", help="MRtrix gradient table, in place of those two")
+
+
+def add_gradient_check(parser: ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    for flag, value, text in (
+        ("--fix-gradients", "fix", "mend a flipped or swapped gradient axis instead of refusing the scan"),
+        ("--no-gradient-check", "off", "trust the gradient table"),
+    ):
+        group.add_argument(flag, dest="input.gradient_check", action="store_const", const=value, help=text)
+
+
+def add_formats(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--tensor-format",
+        dest="output.tensor_format",
+        metavar="FORMAT",
+        help="write tensors as mrtrix (default), fsl, ants or dtitk",
+    )
+    parser.add_argument(
+        "--fod-format",
+        dest="output.fod_format",
+        metavar="FORMAT",
+        help="write FODs as mrtrix (default), dipy, or another basis of DIPY's",
+    )
+
+
+def add_registration(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", dest=".method", choices=list(METHODS), help="default: auto")
+    parser.add_argument(
+        "--transforms-only", dest=".transforms_only", **SWITCH, help="skip resampled images and the report"
+    )
+    parser.add_argument(
+        "--kind", dest="input.kind", choices=["dwi", "tensor", "fod"], help="what the images are, if no sidecar says"
+    )
+    parser.add_argument(
+        "--format", dest="input.format", metavar="FORMAT", help="their layout: mrtrix, fsl, ants, dtitk, dipy, ..."
+    )
+    parser.add_argument(
+        "--no-dwi",
+        dest="output.dwi",
+        action="store_const",
+        const=False,
+        help="do not write resampled DWI, the largest output",
+    )
+    parser.add_argument(
+        "--modulate",
+        dest="output.modulate",
+        **SWITCH,
+        help="scale resampled FODs by the change in bundle cross-section",
+    )
+    add_formats(parser)
+    add_gradient_check(parser)
+
+
+def add_template(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("template")
+    group.add_argument(
+        "--voxel-size", dest="template.voxel_size", type=float, metavar="MM", help="default: the subjects' median"
+    )
+    group.add_argument(
+        "--rounds", dest="template.rounds", type=int, metavar="N", help="most nonrigid rounds (default: 6)"
+    )
+    group.add_argument(
+        "--build-from",
+        dest="template.build_from",
+        nargs="+",
+        metavar="LABEL",
+        help="build from these subjects, then register the rest",
+    )
+    group.add_argument("--weights", nargs="+", metavar="LABEL=W", help="subjects' weights in the template (default: 1)")
+    group.add_argument("--average", dest="template.average", choices=["mean", "robust"], help="default: mean")
+    group.add_argument(
+        "--leave-one-out",
+        dest="template.leave_one_out",
+        **SWITCH,
+        help="register each subject to the average of the others (default: for 3 to 15 subjects)",
+    )
+    group.add_argument(
+        "--no-leave-one-out",
+        dest="template.leave_one_out",
+        action="store_const",
+        const=False,
+        help="register each subject to the average of all",
+    )
+    group.add_argument(
+        "--skip-failed", dest="template.skip_failed", **SWITCH, help="carry on without a subject that fails"
+    )
+    group.add_argument(
+        "--template", metavar="PATH", help="build nothing; register to this earlier output folder, or to this image"
+    )
+    group.add_argument("--template-mask", metavar="FILE", help="brain mask of that image")
+
+
+def add_threads(parser: Any) -> None:
+    parser.add_argument("--nprocs", dest="execution.nprocs", type=int, metavar="N", help="cores to use (default: all)")
+    parser.add_argument(
+        "--omp-nthreads",
+        dest="execution.omp_nthreads",
+        type=int,
+        metavar="N",
+        help="threads of each step (default: shared out as needed; 1 on SLURM)",
+    )
+    parser.add_argument("--config", metavar="FILE", help="TOML settings; flags override them")
+
+
+def add_execution(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    add_threads(group)
+    group.add_argument(
+        "--mem-gb",
+        dest="execution.mem_gb",
+        type=float,
+        metavar="GB",
+        help="memory to stay within (default: most of it)",
+    )
+    group.add_argument("-w", "--work-dir", metavar="DIR", help="cache that lets a run resume (default: OUT/.work)")
+    group.add_argument("--engine", dest="execution.engine", choices=["local", "slurm", "pydra"], help="default: local")
+    group.add_argument(
+        "--drop-intermediates",
+        dest="execution.drop_intermediates",
+        **SWITCH,
+        help="delete each round's files when the next is done",
+    )
+    group.add_argument("--slurm-partition", dest="execution.partition", metavar="NAME", help="partition for the jobs")
+    group.add_argument("--slurm-account", dest="execution.account", metavar="NAME", help="account to charge")
+    group.add_argument(
+        "--slurm-args",
+        dest="execution.sbatch_args",
+        metavar="TEXT",
+        help="more for sbatch, as in --slurm-args='--qos=long'",
+    )
+    group.add_argument(
+        "--max-jobs", dest="execution.max_jobs", type=int, metavar="N", help="most SLURM jobs in flight (default: 200)"
+    )

@@ -1,0 +1,38 @@
+"""Register one scan to another."""
+
+import warnings
+from argparse import ArgumentParser, Namespace
+
+from dwireg_workflows.cli import flags
+from dwireg_workflows.errors import InputWarning
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("fixed", metavar="FIXED", help="the scan that stays: DWI, tensors or FODs")
+    parser.add_argument("moving", metavar="MOVING", help="the scan that is moved onto it")
+    flags.add_output(parser)
+    flags.add_registration(parser)
+    flags.add_source(parser, "fixed-")
+    flags.add_source(parser, "moving-")
+    flags.add_execution(parser)
+
+
+def run(options: Namespace) -> None:
+    from dwireg_workflows.cli.session import Session, source_inputs
+    from dwireg_workflows.io.names import Names
+
+    session = Session(options)
+    sources = {side: session.source(getattr(options, side), f"{side}_") for side in ("fixed", "moving")}
+    sizes, names = session.check(sources), Names(session.out)
+    moved = names.in_space("fixed").everything()
+    session.check_output([file for source in sources.values() for file in (source.in_file, source.mask_file)], moved)
+
+    from dwireg_workflows.workflows import ImageSize, init_registration_wf
+
+    workflow = init_registration_wf(size=ImageSize.largest(sizes), **session.workflow_options)
+    session.run(workflow, source_inputs(sources["fixed"], "fixed") | source_inputs(sources["moving"], "moving"))
+    transform, report = names.transform("moving", "fixed"), session.out / "report.html"
+    old = [path.name for path in (*moved, report) if path.exists() and path.stat().st_mtime < transform.stat().st_mtime]
+    if old and session.recipe.transforms_only:
+        warnings.warn(f"{session.out}: {', '.join(old)} belong to an earlier registration.", InputWarning, stacklevel=1)
+    print(f"Transform: {transform}" + f"\nReport:    {report}" * (not session.recipe.transforms_only))

@@ -1,0 +1,109 @@
+"""What a command does before any work starts: gather its settings, and check every input."""
+
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dwireg_workflows.core.compute import available_cores
+from dwireg_workflows.core.registration.registry import find_method
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.execution.settings import ExecutionSettings
+from dwireg_workflows.io.arrays import load_mask
+from dwireg_workflows.io.files import protect
+from dwireg_workflows.io.subjects import Source
+from dwireg_workflows.io.text import read_toml
+from dwireg_workflows.workflows.recipe import Recipe
+from dwireg_workflows.workflows.resources import ImageSize
+
+
+class Session:
+    """``settings`` is the recipe file with the flags laid over it, and ``recipe`` is the same, checked."""
+
+    def __init__(self, options: Namespace) -> None:
+        self.options, self.out = options, Path(options.out).absolute()
+        self.settings = read_toml(options.config) if options.config else {}
+        self._parse(options.config)
+        for name, value in vars(options).items():
+            if "." in name and value is not None:
+                table, key = name.split(".")
+                (self.settings.setdefault(table, {}) if table else self.settings)[key] = value
+        self._parse("the command line")
+        self.settings.pop("execution", None)
+
+    def _parse(self, source: str) -> None:
+        self.execution = ExecutionSettings.parse(self.settings.get("execution"), f"{source} [execution]")
+        self.recipe = Recipe.build({key: value for key, value in self.settings.items() if key != "execution"}, source)
+
+    @property
+    def threads(self) -> int:
+        """For a command that is a single step."""
+        return self.execution.omp_nthreads or self.execution.nprocs or available_cores()
+
+    @property
+    def workflow_options(self) -> dict[str, Any]:
+        return {"settings": self.settings, "output_dir": self.out, "omp_nthreads": self.execution.omp_nthreads or 1}
+
+    def source(self, image: str, prefix: str = "") -> Source:
+        named = [getattr(self.options, prefix + part, None) for part in ("mask", "bval", "bvec", "grad")]
+        return Source(image, *named)
+
+    def check(self, sources: Mapping[str, Source], tolerant: bool = False) -> list[ImageSize]:
+        """Check all scans and list all their problems at once. If ``tolerant``, they fail later, each on its own."""
+        problems, sizes = [], []
+        for source in sources.values():
+            try:
+                sizes.append(self._checked(source))
+            except InputError as error:
+                problems.append(str(error))
+                sizes.append(ImageSize(1, 1))
+        if problems and not tolerant:
+            count = f"{len(problems)} of {len(sources)} scans cannot be used:\n" * (len(problems) > 1)
+            raise InputError(count + "\n".join(problems))
+        return sizes
+
+    def check_output(self, inputs: list[str | None], outputs: list[Path]) -> None:
+        protect(filter(None, inputs), outputs)
+        for folder in filter(None, (self.out, getattr(self.options, "work_dir", None))):
+            nearest = next(
+                each for each in (Path(folder).absolute(), *Path(folder).absolute().parents) if each.exists()
+            )
+            if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+                raise InputError(f"{folder}: cannot be made or written as a folder. Choose another place.")
+
+    def run(self, workflow: Any, inputs: Mapping[str, Any], subfolder: str = "") -> None:
+        from dwireg_workflows.execution.run import run_workflow
+
+        def absolute(value: Any) -> Any:
+            return (
+                [absolute(each) for each in value] if isinstance(value, list) else value and str(Path(value).absolute())
+            )
+
+        given = {name: absolute(value) if "_file" in name else value for name, value in inputs.items() if value}
+        workflow.get_node("inputnode").inputs.trait_set(**given)
+        work_dir = Path(self.options.work_dir or self.out / ".work")
+        run_workflow(workflow, work_dir / subfolder, self.execution)
+        logging.getLogger("dwireg").info(
+            "The cache in %s lets a rerun skip finished work; it can be deleted.", work_dir
+        )
+
+    def _checked(self, source: Source) -> ImageSize:
+        declared = self.recipe.input
+        kind, header, _ = Source(**vars(source) | {"kind": declared.kind, "format": declared.format}).open()
+        header.verify()
+        if source.mask_file:
+            load_mask(source.mask_file, header.grid)
+        needs = find_method(self.recipe.method).needs
+        if needs and kind not in ("dwi", needs):
+            raise InputError(
+                f"{source.in_file}: {self.recipe.method} cannot work on a {kind} image. Give DWI, or use auto."
+            )
+        return ImageSize(header.shape[0] * header.shape[1] * header.shape[2], header.volumes)
+
+
+def source_inputs(source: Source, prefix: str) -> dict[str, Any]:
+    """A workflow's inputs for one scan."""
+    named = {f"{prefix}_{part}_file": getattr(source, f"{part}_file") for part in ("mask", "bval", "bvec", "grad")}
+    return {f"{prefix}_file": source.in_file, **named}

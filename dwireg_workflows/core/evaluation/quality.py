@@ -1,0 +1,70 @@
+"""Judging registrations that have no ground truth."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.evaluation.metrics import overlap, principal_angles
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.interpolation import sample, within
+from dwireg_workflows.core.models.tensor import fractional_anisotropy
+from dwireg_workflows.core.reorient.tensor import reorient_tensors
+from dwireg_workflows.core.transforms.base import Transform
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.jacobian import jacobians
+
+WHITE_MATTER_FA = 0.3
+_VOXELS = 40_000
+_WORSE = {"fa_correlation": (-1, 0.08), "angle_deg": (1, 4.0), "dice": (-1, 0.04)}
+"""For each measure: the sign of a change for the worse, and the smallest change that matters."""
+_OUTLIER_Z = 3.5
+
+
+def agreement(fixed: Scan, moving: Scan, transform: Transform) -> dict[str, Any]:
+    """FA correlation in the shared brain; angle and OVL in its white matter; Dice where both scans have data."""
+    field = Field.from_transform(transform, fixed.grid)
+    chosen = np.zeros(fixed.grid.shape, bool)
+    chosen.flat[:: 2 * (int(fixed.mask.sum()) // _VOXELS // 2) + 1] = True
+    chosen &= fixed.observed
+    points, own = field.positions()[chosen], fixed.mask[chosen]
+    visible = within(moving.grid, points)
+    other = (sample(moving.mask, moving.grid, points) > 0.5) & visible
+    seen, both = (sample(moving.observed, moving.grid, points) > 0.5) & visible, own & other
+    scores: dict[str, Any] = dict.fromkeys(("fa_correlation", "angle_deg", "ovl"))
+    scores |= {"dice": 2 * both.sum() / max((own & seen).sum() + other.sum(), 1), "covered": both.sum() / own.sum()}
+    if both.sum() > 10:
+        target = fixed.maps["tensor"].data[chosen][both]
+        source = sample(moving.maps["tensor"].data, moving.grid, points[both])
+        source = reorient_tensors(source, jacobians(field, chosen)[both])
+        fa = fractional_anisotropy(target), fractional_anisotropy(source)
+        white = fa[0] >= min(WHITE_MATTER_FA, np.percentile(fa[0], 90))
+        scores["fa_correlation"] = np.corrcoef(*fa)[0, 1] if min(fa[0].std(), fa[1].std()) > 1e-4 else None
+        scores["angle_deg"] = np.median(principal_angles(target[white], source[white]))
+        scores["ovl"] = overlap(target[white], source[white]).mean()
+    return {name: None if value is None else float(value) for name, value in scores.items()}
+
+
+def doubts(scores: Mapping[str, Any]) -> list[str]:
+    """What is wrong with a registration by any standard. Unrelated fibres lie 60 degrees apart."""
+    found = []
+    if scores["angle_deg"] is None or scores["dice"] < 0.75:
+        found.append(f"the brains overlap poorly (Dice {scores['dice']:.2f})")
+    if scores["angle_deg"] is not None and scores["angle_deg"] > 35:
+        found.append(f"fibre directions disagree by {scores['angle_deg']:.0f} degrees")
+    if scores.get("inverse_error_mm", 0) > 0.5:
+        found.append(f"the inverse is off by {scores['inverse_error_mm']:.1f} mm")
+    return found
+
+
+def outliers(cohort: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """For each subject, its doubts and the measures on which it is far worse than the cohort's median."""
+    reasons = [doubts(scores) for scores in cohort]
+    for name, (sign, material) in _WORSE.items():
+        values = np.array([scores[name] for scores in cohort], float)
+        if np.isfinite(values).sum() < 3:
+            continue
+        excess = sign * (values - np.nanmedian(values))
+        for index in np.flatnonzero(excess > max(material, _OUTLIER_Z * 1.4826 * np.nanmedian(np.abs(excess)))):
+            reasons[index].append(f"{name} is {values[index]:.2f}, against a median of {np.nanmedian(values):.2f}")
+    return reasons

@@ -1,0 +1,85 @@
+"""Compiled kernels on disk.
+
+numba's own cache lives beside the source, keeps an index that jobs starting together can corrupt, and misses changes
+to helpers in other modules. Here each kernel is one atomically written file, named after everything it depends on, so
+any number of jobs and kinds of processor can share a folder.
+"""
+
+import contextlib
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
+
+_SHARED_HELPERS = ("compute.py", "lanes.py", "matrix3.py", "polynomials.py", "interpolation.py")
+log = logging.getLogger("dwireg.compile")
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first usable of $DWIREG_CACHE_DIR, $NUMBA_CACHE_DIR, the user's cache folder and a private temporary one."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  # never raises
+    for parent in os.environ.get("DWIREG_CACHE_DIR"), os.environ.get("NUMBA_CACHE_DIR"), home:
+        with contextlib.suppress(OSError):
+            if parent and not parent.startswith("~"):
+                folder = Path(parent).absolute() / "dwireg-kernels"
+                folder.mkdir(parents=True, exist_ok=True)
+                if os.access(folder, os.W_OK) or any(folder.iterdir()):
+                    return folder
+    with contextlib.suppress(OSError, AttributeError):
+        folder = Path(tempfile.gettempdir()) / f"dwireg-kernels-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        # Kernels are code: never load them from a folder that someone else made.
+        if folder.lstat().st_uid == os.getuid():
+            return folder
+    return None
+
+
+class KernelCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        self._source = Path(function.__code__.co_filename)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            stored = pickle.loads(self._path(signature, context.codegen()).read_bytes())
+            rtsys.initialize(context)
+            return CompileResult._rebuild(context, *stored)
+        except Exception:  # absent, damaged or unreadable: all mean compiling it again
+            log.info("Compiling %s", self._name)
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):  # a full or read-only disk costs only time
+            path = self._path(signature, result.codegen)
+            scratch = path.with_suffix(f".{uuid.uuid4().hex}")
+            try:
+                scratch.write_bytes(serialize.dumps(result._reduce()))
+                scratch.replace(path)
+            finally:
+                scratch.unlink(missing_ok=True)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        if (folder := cache_folder()) is None:
+            raise OSError("there is no cache folder")
+        sources = [_digest(path) for path in (self._source, *(Path(__file__).with_name(n) for n in _SHARED_HELPERS))]
+        key = sources, str(signature), codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK
+        return folder / f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.kernel"
+
+
+@cache
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()

@@ -1,0 +1,68 @@
+"""Raw signals as sparse sums of fibre basis functions (FBFs).
+
+Each shell is w0 + sum_j w_j exp(kappa (mu_j . g)^2), with kappa = -b times the axial diffusivity.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field as Setting
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import DWI, Gradients, floats
+from dwireg_workflows.core.models.active_set import solve_sparse
+from dwireg_workflows.core.models.response import Tissues
+from dwireg_workflows.core.settings import Settings
+
+
+class FBFSettings(Settings):
+    """``sparsity`` multiplies the paper's L1 weight. ``axial_diffusivity`` (mm^2/s) is estimated unless given."""
+
+    directions: int = Setting(501, ge=20, le=5000)
+    sparsity: float = Setting(1.0, ge=0, le=1000)
+    axial_diffusivity: float | None = Setting(None, gt=0, le=0.01)
+    keep_residual: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class ShellWeights:
+    """Voxel n has ``weights[starts[n]:starts[n + 1]]`` of those ``atoms``. Atom 0 is isotropic; j is axis j - 1."""
+
+    kappa: float
+    starts: np.ndarray
+    atoms: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """The voxels of ``mask``: their measured signals (N, G), and their weights on each of the gradients' shells."""
+
+    grid: Grid
+    mask: np.ndarray
+    gradients: Gradients
+    signals: np.ndarray
+    axes: np.ndarray
+    shells: list[ShellWeights]
+
+
+def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None) -> Decomposition:
+    settings = settings or FBFSettings()
+    diffusivity = settings.axial_diffusivity or Tissues(dwi, mask).axial_diffusivity()
+    signals, axes = floats(dwi.data[mask]), harmonics.hemisphere(settings.directions)
+    shells = []
+    for shell in dwi.gradients.shells():
+        kappa = -shell.bvalue * diffusivity
+        fibres = np.exp(kappa * (dwi.gradients.directions[shell.volumes] @ axes.T) ** 2)
+        design = np.column_stack([np.ones(len(fibres)), fibres])
+        # With unit columns the sparsest fit of a flat profile is the isotropic atom alone; with unit signals the
+        # penalty does not depend on the scanner's gain.
+        lengths = np.linalg.norm(design, axis=0) + 1e-12
+        values = signals[:, shell.volumes]
+        sizes = np.sqrt(np.square(values).mean(axis=1)) + 1e-30
+        values /= sizes[:, None]
+        counts, atoms, weights = solve_sparse(design / lengths, values, settings.sparsity * len(fibres) / len(axes))
+        weights *= np.repeat(sizes, counts) / floats(lengths)[atoms]
+        shells.append(ShellWeights(kappa, np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]), atoms, weights))
+    return Decomposition(dwi.grid, mask, dwi.gradients, signals, axes, shells)

@@ -1,0 +1,86 @@
+"""Multicomponent Jensen-Tsallis registration of the six tensor elements, or of FA (Khader et al.).
+
+Tensors are not turned while the warp is sought, except once by its linear part; finite strain follows afterwards.
+"""
+
+import numpy as np
+from pydantic import Field as Setting
+
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.registration.free_form import FreeFormCost, SplineLevel, Stiffness, fit_free_form
+from dwireg_workflows.core.registration.measures.histogram import jensen_tsallis
+from dwireg_workflows.core.registration.pyramid import Pair
+from dwireg_workflows.core.registration.result import Registration
+from dwireg_workflows.core.registration.scalar_terms import anisotropy_map, histogram_term
+from dwireg_workflows.core.registration.similarity import Similarity
+from dwireg_workflows.core.reorient.tensor import tensors_after_linear
+from dwireg_workflows.core.settings import Settings
+from dwireg_workflows.core.transforms.base import Transform
+
+_REACH = 0.4
+"""How far a control point may go within a level, as a share of the spacing."""
+
+
+class JensenTsallisSettings(Settings):
+    levels: tuple[SplineLevel, ...] = Setting(
+        (
+            SplineLevel(spacing_mm=32, voxel_mm=5, blur_mm=3, iterations=40),
+            SplineLevel(spacing_mm=18, voxel_mm=3.5, blur_mm=1.5, iterations=50),
+            SplineLevel(spacing_mm=10, iterations=60),
+        ),
+        min_length=1,
+    )
+    entropic_index: float = Setting(2.0, gt=0, le=10)
+    bins: int = Setting(32, ge=4, le=256)
+    strain: float = Setting(0.005, gt=0, le=100)
+    bending: float = Setting(0.1, ge=0, le=10_000)
+
+
+def register_tensors(fixed: Scan, moving: Scan, initial: Transform, settings: JensenTsallisSettings) -> Registration:
+    turned = tensors_after_linear(moving.maps["tensor"].data, initial.linear)
+    return _register(fixed, moving, initial, settings, fixed.maps["tensor"].data, turned)
+
+
+def register_anisotropy(fixed: Scan, moving: Scan, initial: Transform, settings: JensenTsallisSettings) -> Registration:
+    return _register(fixed, moving, initial, settings, anisotropy_map(fixed), anisotropy_map(moving))
+
+
+def _register(
+    fixed: Scan,
+    moving: Scan,
+    initial: Transform,
+    settings: JensenTsallisSettings,
+    target: np.ndarray,
+    source: np.ndarray,
+) -> Registration:
+    def similarity(pair: Pair, weights: np.ndarray, level: int) -> Similarity:
+        return histogram_term(pair, weights, target, source, settings.bins, jensen_tsallis(settings.entropic_index))
+
+    stiffness = Stiffness(settings.strain, settings.bending)
+    return fit_free_form(fixed, moving, initial, settings.levels, similarity, stiffness, _bounded_lbfgs)
+
+
+def _bounded_lbfgs(cost: FreeFormCost, start: np.ndarray, iterations: int) -> tuple[np.ndarray, list[float]]:
+    from scipy.optimize import Bounds, minimize
+
+    first, slope = cost(start)
+    costs = [first]
+    if not iterations or not slope.any():
+        return start, costs
+    # With bounds, L-BFGS-B's first step is the gradient itself, so the cost is scaled to make that a sound length.
+    gain = 0.05 * cost.spacing_mm / float(np.abs(slope).max())
+
+    def scaled(change: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = cost(start + change.reshape(start.shape).astype(np.float32))
+        return gain * (min(value, first + 0.01) - first), gain * gradient.ravel().astype(float)
+
+    found = minimize(
+        scaled,
+        np.zeros(start.size),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(-_REACH * cost.spacing_mm, _REACH * cost.spacing_mm),
+        options={"maxiter": iterations, "ftol": 1e-6, "gtol": 0},
+        callback=lambda intermediate_result: costs.append(first + intermediate_result.fun / gain),
+    )
+    return start + found.x.reshape(start.shape).astype(np.float32), costs

@@ -1,0 +1,73 @@
+"""Locally orderless registration: normalised mutual information of the ADC over space and direction.
+
+Directions are turned by the Jacobian inside the objective. Smoothing with a Watson kernel is a convolution on the
+sphere, so it is done once a level, as a gain on each degree of the ADC's harmonics.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+from pydantic import Field as Setting
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.images import Scan, floats
+from dwireg_workflows.core.interpolation import SplineImage
+from dwireg_workflows.core.registration.free_form import SplineLevel, Stiffness, fit_free_form
+from dwireg_workflows.core.registration.measures.histogram import HistogramMeasure, negative_nmi
+from dwireg_workflows.core.registration.pyramid import Pair
+from dwireg_workflows.core.registration.result import Registration
+from dwireg_workflows.core.registration.similarity import ImageTerm, Similarity, unturned
+from dwireg_workflows.core.reorient.profile import ProfileTurn
+from dwireg_workflows.core.settings import Settings
+from dwireg_workflows.core.transforms.base import Transform
+
+
+class LORLevel(SplineLevel):
+    """``kappa`` is the Watson kernel's concentration; 0 leaves only the mean diffusivity."""
+
+    bins: int = Setting(50, ge=4, le=1000)
+    kappa: float = Setting(15.0, ge=0, le=500)
+
+
+class LORSettings(Settings):
+    """``kappa``, if given, replaces that of every level."""
+
+    levels: tuple[LORLevel, ...] = Setting(
+        (
+            LORLevel(spacing_mm=32, voxel_mm=6, blur_mm=3, bins=30, iterations=30),
+            LORLevel(spacing_mm=18, voxel_mm=4, blur_mm=1.5, bins=50, iterations=30),
+            LORLevel(spacing_mm=12, bins=80, iterations=25),
+            LORLevel(spacing_mm=9, bins=100, iterations=25),
+        ),
+        min_length=1,
+    )
+    kappa: float | None = Setting(None, ge=0, le=500)
+    directions: int = Setting(32, ge=8, le=256)
+    roughness: float = Setting(1e-6, ge=0, le=10)
+    strain: float = Setting(0.005, gt=0, le=100)
+
+
+def watson_gains(kappa: float, lmax: int) -> np.ndarray:
+    """What convolution with exp(kappa cos^2), normalised, does to each SH coefficient."""
+    z, weights = legendre.leggauss(200)
+    density = weights * np.exp(kappa * (z * z - 1))
+    return (density @ legendre.legvander(z, lmax) / density.sum())[harmonics.degrees(lmax)]
+
+
+def similarity_at(pair: Pair, weights: np.ndarray, level: LORLevel, settings: LORSettings) -> Similarity:
+    profiles = pair.fixed.scan.maps["adc"].data, pair.moving.scan.maps["adc"].data
+    lmax = harmonics.lmax_of(min(profile.shape[3] for profile in profiles))
+    gains = floats(1e3 * watson_gains(level.kappa if settings.kappa is None else settings.kappa, lmax))
+    turn = ProfileTurn(lmax, settings.directions)
+    target = unturned(turn, turn.encode(pair.at_samples(profiles[0][..., : len(gains)] * gains)))
+    source = turn.encode(pair.moving(profiles[1][..., : len(gains)] * gains))
+    typical = unturned(turn, floats(source[pair.moving.mask > 0][::3]))
+    measure = HistogramMeasure(target, typical, weights, level.bins, negative_nmi, pooled=True)
+    return ImageTerm(SplineImage(source, pair.moving.grid), turn, measure)
+
+
+def register(fixed: Scan, moving: Scan, initial: Transform, settings: LORSettings) -> Registration:
+    def similarity(pair: Pair, weights: np.ndarray, level: int) -> Similarity:
+        return similarity_at(pair, weights, settings.levels[level], settings)
+
+    stiffness = Stiffness(settings.strain, roughness=settings.roughness)
+    return fit_free_form(fixed, moving, initial, settings.levels, similarity, stiffness)

@@ -1,0 +1,77 @@
+"""The registration methods by name. A method's module is imported only when it is used."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Literal
+
+from dwireg_workflows.errors import InputError
+
+if TYPE_CHECKING:
+    from dwireg_workflows.core.images import Scan
+    from dwireg_workflows.core.registration.result import Registration
+    from dwireg_workflows.core.transforms.base import Transform
+
+
+@dataclass(frozen=True)
+class Method:
+    """``needs`` names a map beyond the usual ones; ``tensors`` is how the method's results turn tensors."""
+
+    name: str
+    module: str
+    function: str
+    settings_class: str
+    needs: str | None = None
+    linear: bool = False
+    tensors: Literal["principal-direction", "finite-strain"] = "principal-direction"
+
+    def settings(self, values: Mapping[str, Any] | None = None, source: str = "settings") -> Any:
+        return self._member(self.settings_class).parse(values, f"{source} [{self.name}]")
+
+    def __call__(self, fixed: "Scan", moving: "Scan", initial: "Transform | None", settings: Any) -> "Registration":
+        if self.needs and not (self.needs in fixed.maps and self.needs in moving.maps):
+            remedy = "DWI or FODs" if self.needs == "fod" else "DWI"
+            raise InputError(f"{self.name} needs the {self.needs} of both scans. Give {remedy}, or use another method.")
+        return self._member(self.function)(fixed, moving, initial, settings)
+
+    def _member(self, name: str) -> Any:
+        return getattr(import_module(f"dwireg_workflows.core.registration.methods.{self.module}"), name)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("auto", "auto", "register", "AutoSettings"),
+        Method("fod-syn", "fod_syn", "register", "FODSyNSettings", needs="fod"),
+        Method("lor", "lor", "register", "LORSettings", needs="adc"),
+        Method("jt-dt", "jensen_tsallis", "register_tensors", "JensenTsallisSettings", tensors="finite-strain"),
+        Method("jt-fa", "jensen_tsallis", "register_anisotropy", "JensenTsallisSettings", tensors="finite-strain"),
+        Method("variational", "variational", "register", "VariationalSettings", tensors="finite-strain"),
+        Method("affine", "linear", "register_affine", "LinearSettings", linear=True),
+        Method("rigid", "linear", "register_rigid", "LinearSettings", linear=True),
+    )
+}
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        raise InputError(f"{name!r} is not a method. Use one of {', '.join(METHODS)}.")
+    return METHODS[name]
+
+
+def register_scans(
+    fixed: "Scan",
+    moving: "Scan",
+    method: str = "auto",
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    initial: "Transform | None" = None,
+) -> "Registration":
+    """Register by name, after an affine stage unless there is an initial transform. ``settings`` has a table a method."""
+    chosen, settings = find_method(method), settings or {}
+    own = chosen.settings(settings.get(method))
+    if chosen.linear or initial is not None:
+        return chosen(fixed, moving, initial, own)
+    start = register_scans(fixed, moving, "affine", settings)
+    found = chosen(fixed, moving, start.transform, own)
+    found.convergence[:0] = start.convergence
+    return found

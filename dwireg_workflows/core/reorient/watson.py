@@ -1,0 +1,89 @@
+"""Turning raw signals: each fibre basis function moves with the tissue, and the isotropic one stays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.images import Gradients, floats
+from dwireg_workflows.core.matrix3 import apply, cofactors, dot, read_matrix, read_vector, transpose, unit
+from dwireg_workflows.core.models.fbf import Decomposition, ShellWeights
+from dwireg_workflows.core.reorient.profile import profile_amplitudes
+
+_BLOCK = 16384
+
+
+def recompose(
+    decomposition: Decomposition,
+    jacobians: np.ndarray,
+    gradients: Gradients,
+    keep_residual: bool = True,
+    same_volumes: bool = False,
+) -> np.ndarray:
+    """The signals (N, G) that target-space ``gradients`` would measure, given each voxel's Jacobian (N, 3, 3).
+
+    The sparse fit shrinks and denoises, which biases FA and MD. With ``keep_residual`` what it left out is carried
+    along: its smooth part is turned too and, if the gradients are the source's volume by volume (``same_volumes``),
+    the noise that remains stays in its volume. A b-value between two shells is interpolated in the log of the signal.
+    """
+    source = decomposition.gradients
+    out = np.empty((len(jacobians), len(gradients.bvalues)), np.float32)
+
+    def fill(rows: slice) -> None:
+        signals, local = decomposition.signals[rows], floats(jacobians[rows])
+
+        def turned(index: int, directions: np.ndarray) -> np.ndarray:
+            if index == 0:
+                return np.repeat(signals[:, ~source.weighted].mean(axis=1, keepdims=True), len(directions), axis=1)
+            weights, volumes = decomposition.shells[index - 1], shells[index - 1].volumes
+            model = _evaluate(weights, rows, decomposition.axes, local, directions)
+            if keep_residual:
+                measured = source.directions[volumes]
+                still = np.broadcast_to(np.eye(3, dtype=np.float32), local.shape)
+                residual = signals[:, volumes] - _evaluate(weights, rows, decomposition.axes, still, measured)
+                lmax = min(4, harmonics.lmax_of(max(1, int(len(volumes) / 1.3)))) or 2 * (len(volumes) >= 6)
+                smooth = residual @ floats(harmonics.fitting_matrix(measured, lmax, 1e-5).T)
+                model += profile_amplitudes(smooth, local, directions)
+                if same_volumes:
+                    model += residual - smooth @ floats(harmonics.basis(measured, lmax).T)
+            return model
+
+        unweighted = ~gradients.weighted
+        out[rows, unweighted] = signals[:, unweighted] if same_volumes else turned(0, gradients.directions[unweighted])
+        for shell in gradients.shells():
+            directions, nearest = gradients.directions[shell.volumes], int(np.abs(levels - shell.bvalue).argmin())
+            if nearest > 0 and abs(levels[nearest] - shell.bvalue) < 0.02 * shell.bvalue:
+                out[rows, shell.volumes] = turned(nearest, directions)
+                continue
+            above = min(int(np.searchsorted(levels, shell.bvalue)), len(shells))
+            share = (shell.bvalue - levels[above - 1]) / (levels[above] - levels[above - 1])
+            low, high = (np.maximum(turned(index, directions), 1e-12) for index in (above - 1, above))
+            out[rows, shell.volumes] = low * np.minimum(high / low, 1) ** share
+
+    shells = source.shells()
+    levels = np.array([0, *(shell.bvalue for shell in shells)])
+    run_parallel(
+        lambda start, stop: [fill(slice(at, min(at + _BLOCK, stop))) for at in range(start, stop, _BLOCK)], len(out)
+    )
+    return out
+
+
+def _evaluate(shell: ShellWeights, rows: slice, axes: np.ndarray, jacobians: np.ndarray, at: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(jacobians), len(at)), np.float32)
+    sparse = shell.starts[rows.start : rows.stop + 1], shell.atoms, shell.weights
+    _sum_atoms(*sparse, axes, float(shell.kappa), floats(jacobians), np.ascontiguousarray(at, float), out)
+    return out
+
+
+@kernel
+def _sum_atoms(
+    starts: Any, atoms: Any, weights: Any, axes: Any, kappa: float, jacobians: Any, at: Any, out: Any
+) -> None:
+    for n in range(len(out)):
+        forward = transpose(cofactors(read_matrix(jacobians, n)))  # the inverse, but for a factor
+        for k in range(starts[n], starts[n + 1]):
+            axis = unit(apply(forward, read_vector(axes, atoms[k] - 1))) if atoms[k] else (0.0, 0.0, 0.0)
+            for g in range(len(at)):
+                out[n, g] += weights[k] * math.exp(np.float32(kappa * dot(axis, read_vector(at, g)) ** 2))

@@ -1,0 +1,114 @@
+"""Averaging subjects in template space, one at a time, so that memory does not grow with the cohort.
+
+A subject counts at a voxel only as far as it covers it. Tensors are averaged as shape (the tensor over its mean
+diffusivity) and size apart, so that neither fluid nor a low b-value outweighs the rest.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from dwireg_workflows.core.compute import parallel_map
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image, Kind, Scan, floats
+from dwireg_workflows.core.models.tensor import mean_diffusivity
+from dwireg_workflows.core.resample import Resampler
+from dwireg_workflows.core.transforms.base import Transform
+
+_SIZE = "tensor_size"
+_NEGLIGIBLE = 1e-3
+_ROBUST_PASSES = 3
+
+
+@dataclass
+class Sums:
+    """For each map, the weighted sum (X, Y, Z, C) and the sum of the weights (X, Y, Z)."""
+
+    grid: Grid
+    totals: dict[str, np.ndarray] = field(default_factory=dict)
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
+    kinds: dict[str, Kind] = field(default_factory=dict)
+
+    def add(self, other: "Sums", factor: float = 1.0) -> None:
+        """A negative factor takes a subject out again. Harmonics of a lower degree are filled with zeros."""
+        for name, total in other.totals.items():
+            own = self.totals.get(name, total[..., :0])
+            if own.shape[3] < total.shape[3]:
+                own = self.totals[name] = np.pad(own, [(0, 0)] * 3 + [(0, total.shape[3] - own.shape[3])])
+            own[..., : total.shape[3]] += np.float32(factor) * total
+            self.weights[name] = self.weights.get(name, 0) + np.float32(factor) * other.weights[name]
+            self.kinds[name] = other.kinds[name]
+
+    def value(self, name: str) -> np.ndarray:
+        weights = self.weights[name]
+        return self.totals[name] * ((weights > _NEGLIGIBLE) / np.maximum(weights, _NEGLIGIBLE))[..., None]
+
+    def mean(self) -> Scan:
+        """The brain is where at least half of those who cover a voxel have brain."""
+        observed = self.weights["mask"] > _NEGLIGIBLE
+        mask = (self.value("mask")[..., 0] >= 0.5) & (self.weights["tensor"] > _NEGLIGIBLE)
+        maps = {}
+        for name, kind in self.kinds.items():
+            if name not in ("mask", _SIZE):
+                data = self.value(name) * (self.value(_SIZE) if name == "tensor" else 1)
+                maps[name] = Image(
+                    floats(data[..., 0] if kind == "scalar" else data * mask[..., None]), self.grid, kind
+                )
+        return Scan(self.grid, mask, observed, maps)
+
+
+def contribution(scan: Scan, transform: Transform, grid: Grid) -> Sums:
+    """One subject, moved and reoriented, with a weight of at most 1."""
+    resampler = Resampler(transform, grid)
+    seen, brain = resampler.share(scan.observed, scan.grid), resampler.share(scan.mask, scan.grid)
+    seen *= seen > 0.5
+    out = Sums(grid)
+
+    def put(name: str, values: np.ndarray, weights: np.ndarray, kind: Kind) -> None:
+        out.totals[name] = floats(values.reshape(*grid.shape, -1) * weights[..., None])
+        out.weights[name], out.kinds[name] = weights, kind
+
+    put("mask", brain / np.maximum(seen, 0.5), seen, "scalar")
+    for name, image in scan.maps.items():
+        values = resampler(image).data
+        weights = seen if image.kind == "scalar" else brain * values.any(axis=3)
+        if image.kind == "fod":
+            values = values / np.maximum(brain, _NEGLIGIBLE)[..., None]
+        elif image.kind == "tensor":
+            size = mean_diffusivity(values)
+            put(_SIZE, size, weights, "scalar")
+            values = values / np.maximum(size, 1e-12)[..., None]
+        put(name, values, weights, image.kind)
+    return out
+
+
+def weighted_sums(grid: Grid, subjects: Iterable[Callable[[], Sums]], weights: Iterable[float], batch: int = 1) -> Sums:
+    """``batch`` subjects are made at once, each on a thread of its own."""
+    sums, jobs = Sums(grid), list(zip(subjects, weights, strict=True))
+    for first in range(0, len(jobs), batch):
+        chosen = jobs[first : first + batch]
+        for part, (_, weight) in zip(parallel_map(lambda job: job[0](), chosen), chosen, strict=True):
+            sums.add(part, weight)
+    return sums
+
+
+def toward_median(mean: Sums, subjects: list[Callable[[], Sums]], weights: list[float]) -> Sums:
+    """Weiszfeld steps from the mean toward each voxel's geometric median, which a few odd subjects cannot move far."""
+    for _ in range(_ROBUST_PASSES):
+        centres = {name: mean.value(name) for name in mean.totals if name != "mask"}
+
+        def discounted(subject: Callable[[], Sums], centres: dict[str, np.ndarray] = centres) -> Sums:
+            part = subject()
+            for name in part.totals.keys() & centres.keys():
+                values = part.value(name)
+                centre = centres[name][..., : values.shape[3]]
+                size = np.linalg.norm(centre, axis=3) + 1e-30
+                trust = 0.02 / np.clip(np.linalg.norm(values - centre, axis=3) / size, 0.02, 2)
+                part.totals[name] *= trust[..., None]
+                part.weights[name] = part.weights[name] * trust
+            return part
+
+        mean = weighted_sums(mean.grid, [partial(discounted, subject) for subject in subjects], weights)
+    return mean

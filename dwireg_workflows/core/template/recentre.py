@@ -1,0 +1,46 @@
+"""Placing the template so that it favours no subject: their mean transform becomes the identity."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dwireg_workflows.core.grid import Grid, move
+from dwireg_workflows.core.images import Scan, floats
+from dwireg_workflows.core.transforms.base import Affine, Chain, Transform
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.jacobian import without_folds
+from dwireg_workflows.core.transforms.rotations import nearest_rotation
+
+
+def centred(scan: Scan) -> Affine:
+    """The start of every subject: its brain's centre at the origin, as it lay in the scanner."""
+    matrix = np.eye(4)
+    matrix[:3, 3] = scan.grid.points(scan.mask).mean(axis=0, dtype=float)
+    return Affine(matrix)
+
+
+def mean_linear(matrices: Sequence[np.ndarray], weights: Sequence[float], centre: np.ndarray) -> Affine:
+    """Rotations and stretches are averaged apart: a plain mean of matrices shrinks when heads are turned."""
+    rotations = np.array([nearest_rotation(matrix[:3, :3]) for matrix in matrices])
+    stretches = rotations.swapaxes(1, 2) @ np.array(matrices)[:, :3, :3]
+    mean = np.eye(4)
+    mean[:3, :3] = nearest_rotation(np.average(rotations, 0, weights)) @ np.average(stretches, 0, weights)
+    mean[:3, 3] = np.average([move(matrix, centre) for matrix in matrices], 0, weights) - mean[:3, :3] @ centre
+    return Affine(mean)
+
+
+def mean_warp(fields: Iterable[Field], weights: Sequence[float], grid: Grid) -> Field:
+    """The mean nonrigid part, each taken in the template's axes so that a subject's pose has no say."""
+    total = np.zeros((*grid.shape, 3), np.float32)
+    for field, weight in zip(fields, weights, strict=True):
+        undo = np.linalg.inv(field.linear[:3, :3]) * weight / sum(weights)
+        total += (field.residual.reshape(-1, 3) @ floats(undo.T)).reshape(total.shape)
+    return without_folds(Field(grid, np.eye(4), total))
+
+
+def corrected(transform: Transform, correction: Transform, grid: Grid) -> Transform:
+    """A subject's transform from the re-centred template, given the inverse of the mean transform."""
+    whole = Chain((transform, correction))
+    if isinstance(transform, Affine) and isinstance(correction, Affine):
+        return Affine(whole.linear)
+    return Field.from_transform(whole, grid)

@@ -1,0 +1,135 @@
+"""The rounds that build a template: each subject is aligned to the last template, and a new one is averaged."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.compute import thread_count
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Scan
+from dwireg_workflows.core.models.tensor import colour_fa
+from dwireg_workflows.core.registration.registry import find_method
+from dwireg_workflows.core.registration.result import Registration
+from dwireg_workflows.core.template.average import Sums, contribution, weighted_sums
+from dwireg_workflows.core.template.recentre import centred, corrected, mean_linear, mean_warp
+from dwireg_workflows.core.template.schedule import Round
+from dwireg_workflows.core.transforms.base import Affine, Transform
+from dwireg_workflows.core.transforms.field import Field
+
+_MARGIN_SHARE = 0.07
+_LARGEST_BATCH = 4
+
+
+@dataclass(frozen=True)
+class Member:
+    """A subject whose data are loaded only while needed. Both transforms start from the last template's space."""
+
+    scan: Callable[[], Scan]
+    transform: Callable[[], Transform]
+    weight: float
+    change_mm: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """``correction`` takes this template's points to the space that its members' transforms were found in.
+
+    ``history`` has a record, and ``previews`` an axial slice of colour FA, for each round so far.
+    """
+
+    sums: Sums
+    correction: Transform
+    stable: bool = False
+    history: list[dict[str, Any]] = field(default_factory=list)
+    previews: list[np.ndarray] = field(default_factory=list)
+
+    def transform_of(self, found: Transform) -> Transform:
+        return corrected(found, self.correction, self.sums.grid)
+
+
+def start_template(scans: Sequence[Callable[[], Scan]], weights: Sequence[float], voxel_mm: float | None) -> Template:
+    """The blur of all subjects with their centres joined. The voxel size defaults to their median."""
+    starts, sizes = zip(
+        *((centred(scan), scan.grid.voxel_size.prod()) for scan in (load() for load in scans)), strict=True
+    )
+    members = [Member(load, partial(_same, start), w) for load, start, w in zip(scans, starts, weights, strict=True)]
+    grid = _grid_around(members, Affine.identity(), voxel_mm or round(float(np.median(sizes)) ** (1 / 3), 2))
+    return _averaged(members, Affine.identity(), grid, None, {"stage": "start", "change_mm": None}, False)
+
+
+def align(
+    scan: Scan,
+    template: Template,
+    previous: Transform | None,
+    step: Round,
+    settings: Mapping[str, Any] | None,
+    own_weight: float = 0.0,
+) -> Registration:
+    """Register a subject, and say how far that moved it. With ``own_weight`` it is first taken out of the template."""
+    before, sums = template.transform_of(previous or centred(scan)), template.sums
+    target = sums.mean()
+    if own_weight:
+        others = copy.deepcopy(sums)
+        others.add(contribution(scan, before, sums.grid), -own_weight)
+        if (rest := others.mean()).mask.any():
+            # Where only this subject has a kind of map, there is nothing to compare it with.
+            target = replace(rest, maps={name: image for name, image in rest.maps.items() if image.data.any()})
+    method = find_method(step.method)
+    own = method.settings(settings)
+    own = own.model_copy(update={"levels": own.levels[step.levels]})
+    found = method(target, scan, None if step.search else before, own)
+    points = target.grid.points(target.mask)[::5]
+    change = np.linalg.norm(found.transform.map_points(points) - before.map_points(points), axis=1).mean()
+    return replace(found, change_mm=float(change))
+
+
+def next_template(members: Sequence[Member], last: Template, step: Round, tolerance_mm: float) -> Template:
+    """Re-centre and average. The grid follows the brains while rounds are linear, so that none is cropped."""
+    weights, grid = [member.weight for member in members], last.sums.grid
+    correction: Transform
+    if find_method(step.method).linear:
+        centre = grid.points(last.sums.mean().mask).mean(axis=0, dtype=float)
+        correction = mean_linear([member.transform().linear for member in members], weights, centre).inverse()
+        grid = _grid_around(members, correction, float(grid.voxel_size[0]))
+    else:
+        fields = (Field.from_transform(member.transform(), grid) for member in members)
+        correction = Field.from_transform(mean_warp(fields, weights, grid).inverse(), grid)
+    change = float(np.average([member.change_mm for member in members], weights=weights))
+    record = {"stage": step.method, "change_mm": change}
+    return _averaged(members, correction, grid, last, record, step.may_end and change < tolerance_mm)
+
+
+def member_contribution(member: Member, correction: Transform, grid: Grid) -> Sums:
+    return contribution(member.scan(), corrected(member.transform(), correction, grid), grid)
+
+
+def _averaged(
+    members: Sequence[Member], correction: Transform, grid: Grid, last: Template | None, record: dict, stable: bool
+) -> Template:
+    parts = [partial(member_contribution, member, correction, grid) for member in members]
+    sums = weighted_sums(grid, parts, [member.weight for member in members], min(thread_count(), _LARGEST_BATCH))
+    mean = sums.mean()
+    level = int(np.percentile(np.nonzero(mean.mask)[2], 65))
+    preview = (255 * np.clip(1.4 * colour_fa(mean.maps["tensor"].data[:, :, level]), 0, 1)).astype(np.uint8)
+    history, previews = (last.history, last.previews) if last else ([], [])
+    return Template(sums, correction, stable, [*history, record], [*previews, preview])
+
+
+def _grid_around(members: Sequence[Member], correction: Transform, voxel_mm: float) -> Grid:
+    low, high = np.full(3, np.inf), np.full(3, -np.inf)
+    for member in members:
+        scan = member.scan()
+        into_template = Affine(member.transform().linear @ correction.linear).inverse()
+        points = np.ascontiguousarray(into_template.map_points(scan.grid.points(scan.mask)).T)
+        low, high = np.minimum(low, points.min(axis=1)), np.maximum(high, points.max(axis=1))
+    margin = max(_MARGIN_SHARE * float((high - low).max()), 2 * voxel_mm)
+    low, high = np.floor((low - margin) / voxel_mm) * voxel_mm, np.ceil((high + margin) / voxel_mm) * voxel_mm
+    return Grid.around(low, high, voxel_mm)
+
+
+def _same(transform: Transform) -> Transform:
+    return transform

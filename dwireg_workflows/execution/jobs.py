@@ -1,0 +1,66 @@
+"""Running one node, wherever that is. As a script, this is what a batch job runs."""
+
+import logging
+import pickle
+import re
+import sys
+import traceback
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dwireg_workflows.io.files import write_json
+
+_INPUT_ERROR = re.compile(r"^\s*dwireg_workflows\.errors\.InputError: (.*)", re.MULTILINE | re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """``bad_input`` if the user can mend it; ``lost`` if the job died without a word, perhaps through no fault of its own."""
+
+    cause: str
+    details: str = ""
+    bad_input: bool = False
+    lost: bool = False
+
+    @classmethod
+    def from_traceback(cls, text: str) -> "Failure":
+        if match := _INPUT_ERROR.search(text):
+            return cls("\n".join(line.strip() for line in match[1].strip().splitlines()), bad_input=True)
+        last = text.strip().splitlines()[-1].strip()
+        return cls(last, text, lost="MemoryError" in last)
+
+
+def run_node(node: Any) -> Failure | None:
+    try:
+        node.run()
+    except Exception:
+        return Failure.from_traceback(traceback.format_exc())
+    return None
+
+
+def quieten_nipype() -> None:
+    """Its log is replaced by the progress display and by errors that name the subject."""
+    for name in "nipype", "nipype.workflow", "nipype.interface", "nipype.utils", "nipype.filemanip":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def describe(node: Any) -> str:
+    subject, stage = getattr(node, "subject", ""), getattr(node, "stage", node.name)
+    return f"{subject}, {stage}" if subject else stage
+
+
+def outcome_path(job_file: Path) -> Path:
+    return job_file.with_suffix(".outcome.json")
+
+
+def main(job_file: Path) -> int:
+    failure = run_node(pickle.loads(job_file.read_bytes()))
+    if failure:
+        print(failure.details or failure.cause, file=sys.stderr)
+    write_json(outcome_path(job_file), {"failure": failure and asdict(failure)})
+    return int(failure is not None)
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1])))

@@ -1,0 +1,77 @@
+"""Running one of our workflows with the chosen engine."""
+
+import contextlib
+import errno
+import fcntl
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline.engine import Workflow
+
+from dwireg_workflows.core.compute import available_cores
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.execution.jobs import quieten_nipype
+from dwireg_workflows.execution.local import LocalPlugin
+from dwireg_workflows.execution.progress import ProgressDisplay
+from dwireg_workflows.execution.settings import ExecutionSettings
+from dwireg_workflows.execution.slurm import SlurmPlugin
+from dwireg_workflows.interfaces.base import StageNode
+from dwireg_workflows.io.files import PathLike
+
+
+def run_workflow(workflow: Workflow, work_dir: PathLike, settings: ExecutionSettings | None = None) -> None:
+    """Run or resume a workflow. Raises ``InputError`` for what the user can mend, and ``WorkflowError`` otherwise."""
+    settings, folder = settings or ExecutionSettings(), Path(work_dir).absolute()
+    workflow.base_dir = str(folder)
+    quieten_nipype()
+    with _exclusive(folder):
+        if settings.engine == "pydra":
+            return _run_with_pydra(workflow, folder, settings)
+        display = ProgressDisplay(sum(isinstance(node, StageNode) for node in workflow._get_all_nodes()))
+        options: dict[str, Any] = settings.model_dump() | {"status_callback": display}
+        options |= {"n_procs": settings.nprocs, "memory_gb": settings.mem_gb}
+        with contextlib.closing(display):
+            workflow.run((SlurmPlugin if settings.engine == "slurm" else LocalPlugin)(options))
+        if not display.computed:
+            logging.getLogger("dwireg.run").info("Everything was up to date.")
+    return None
+
+
+def _run_with_pydra(workflow: Workflow, folder: Path, settings: ExecutionSettings) -> None:
+    try:
+        from dwireg_workflows.execution.pydra_tasks import run_with_pydra
+    except ImportError as error:
+        raise InputError(
+            f"--engine pydra needs Pydra 1.0 ({error}). Install this package with its extra: .[pydra]"
+        ) from None
+    if settings.drop_intermediates:
+        raise InputError("Pydra keeps every task's files. Leave out --drop-intermediates, or use another engine.")
+    processes = max(1, (settings.nprocs or available_cores()) // (settings.omp_nthreads or 1))
+    run_with_pydra(workflow, folder / "pydra", processes)
+
+
+@contextlib.contextmanager
+def _exclusive(folder: Path) -> Iterator[None]:
+    """A POSIX lock: it works over NFS, ends with its process however that dies, and is not inherited by workers."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("a+") as lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                lock.seek(0)
+                raise InputError(
+                    f"{folder}: this work folder is in use by another run ({lock.read().strip()}). "
+                    "Wait for it to end, or choose another with --work-dir."
+                ) from None
+            logging.getLogger("dwireg.run").warning(
+                "%s: cannot be locked. Make sure that no other run uses it.", folder
+            )
+        lock.truncate(0)
+        lock.write(f"process {os.getpid()} on {socket.gethostname()}\n")
+        lock.flush()
+        yield

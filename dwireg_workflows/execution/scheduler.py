@@ -1,0 +1,162 @@
+"""The loop that the local and SLURM plugins share.
+
+Nipype's own loop rescans the whole graph at every poll and sleeps between polls. This one is driven by events, so it
+costs little for two nodes or ten thousand, and it knows about lost jobs and dropped files.
+"""
+
+import logging
+from collections import Counter, deque
+from pathlib import Path
+from typing import Any
+
+from dwireg_workflows.errors import InputError, WorkflowError
+from dwireg_workflows.execution.jobs import Failure, describe, run_node
+from dwireg_workflows.interfaces.base import StageNode, read_receipt
+from dwireg_workflows.interfaces.catalogue import AlignSubject, AverageRound
+from dwireg_workflows.interfaces.stages.records import is_failure, is_token, load_template
+from dwireg_workflows.io.files import write_text
+
+log = logging.getLogger("dwireg.run")
+
+
+class Scheduler:
+    """Mixed into a Nipype plugin, which provides ``_has_room``, ``_start``, ``_collect`` and ``_abandon``.
+
+    The plugin argument ``drop_intermediates`` deletes each round's files once the next round is done with them.
+    """
+
+    plugin_args: dict[str, Any]
+    _status_callback: Any
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        try:
+            while _Pass(self, graph).must_repeat():
+                log.info("Recomputing dropped intermediates that are needed again.")
+        finally:
+            self._abandon()
+
+    def _has_room(self, node: Any) -> bool:
+        raise NotImplementedError
+
+    def _start(self, node: Any, waiting: int) -> None:
+        """``waiting`` counts the nodes that could start now, this one included."""
+        raise NotImplementedError
+
+    def _collect(self) -> list[tuple[Any, Failure | None]]:
+        """Wait a while for started nodes, and return those that ended."""
+        raise NotImplementedError
+
+    def _abandon(self) -> None:
+        """Stop whatever still runs."""
+        raise NotImplementedError
+
+
+class _Pass:
+    def __init__(self, plugin: Scheduler, graph: Any) -> None:
+        self._plugin, self._graph = plugin, graph
+        self._blocked = {node: graph.in_degree(node) for node in graph}
+        self._unchecked = deque(sorted((node for node in graph if not self._blocked[node]), key=_by_name))
+        self._ready: deque[Any] = deque()
+        self._running = 0
+        self._failures: dict[Any, Failure] = {}
+        self._gone: set[str] = set()
+        self._users: Counter[str] = Counter()
+        self._rounds_out: dict[Any, list[str]] = {}
+        self._notify = plugin._status_callback or (lambda node, status: None)
+
+    def must_repeat(self) -> bool:
+        """Run all that can be run, even past a failure, so that every problem is listed at once."""
+        while self._unchecked or self._ready or self._running:
+            while self._unchecked:
+                self._check(self._unchecked.popleft())
+            while self._ready and self._plugin._has_room(self._ready[0]):
+                self._notify(self._ready[0], "start")
+                self._plugin._start(self._ready[0], len(self._ready))
+                self._ready.popleft()
+                self._running += 1
+            for node, failure in self._plugin._collect() if self._running else ():
+                self._running -= 1
+                self._end(node, failure)
+        if self._failures:
+            raise self._error()
+        for file in self._gone:
+            for marker in Path(file).parent.glob("_0x*.json"):  # Nipype's record that the producer is done
+                marker.unlink()
+        for node in self._graph if self._gone else ():
+            node._got_inputs, node._hashvalue, node._hashed_inputs = False, None, None
+        return bool(self._gone)
+
+    def _check(self, node: Any) -> None:
+        try:
+            node._get_inputs()
+            cached = all(node.is_cached()) and not (node.overwrite or node.interface.always_run)
+        except InputError as error:
+            return self._end(node, Failure(str(error), bad_input=True))
+        if cached:
+            return self._end(node, None)
+        needed = _round_files(node.inputs.get_traitsfree()) if isinstance(node, StageNode) else []
+        if gone := [file for file in needed if not Path(file).exists()]:
+            return self._gone.update(gone)
+        if not (node.run_without_submitting or _passes_through(node)):
+            return self._ready.append(node)
+        self._notify(node, "start")
+        return self._end(node, run_node(node))
+
+    def _end(self, node: Any, failure: Failure | None) -> None:
+        if failure and failure.lost and getattr(node.inputs, "skip_failed", False) is True:
+            node.inputs.give_up = failure.cause
+            failure = run_node(node)
+        self._notify(node, "exception" if failure else "end")
+        if failure:
+            self._failures[node] = failure
+            return
+        for warning in (read_receipt(node.output_dir()) or {}).get("warnings", []):
+            log.warning(warning)
+        if self._plugin.plugin_args.get("drop_intermediates"):
+            self._drop_used(node)
+        for later in sorted(self._graph.successors(node), key=_by_name):
+            self._blocked[later] -= 1
+            if not self._blocked[later]:
+                self._unchecked.append(later)
+
+    def _drop_used(self, node: Any) -> None:
+        """Count who still needs each round's file. Stages after the rounds never let go, so the last round stays."""
+        own = self._rounds_out[node] = _round_files(node.result.outputs.get_traitsfree() | {"out_files": []})
+        self._users.update(dict.fromkeys(own, self._graph.out_degree(node)))
+        if isinstance(node.interface, AlignSubject | AverageRound) or not isinstance(node, StageNode):
+            for file in (file for earlier in self._graph.predecessors(node) for file in self._rounds_out[earlier]):
+                self._users[file] -= 1
+                if not self._users[file]:
+                    Path(file).unlink(missing_ok=True)
+
+    def _error(self) -> Exception:
+        lines = []
+        for node, failure in self._failures.items():
+            lines.append(f"{describe(node)}: {failure.cause}")
+            if failure.details:
+                try:
+                    lines[-1] += f" (see {write_text(Path(node.output_dir()) / 'traceback.txt', failure.details)})"
+                except OSError:  # a full disk, most likely, which the cause already says
+                    pass
+        if all(failure.bad_input for failure in self._failures.values()):
+            return InputError("\n".join(lines))
+        return WorkflowError("\n".join([*lines, "Finished work is kept: the same command resumes."]))
+
+
+def _by_name(node: Any) -> str:
+    return node.fullname
+
+
+def _round_files(fields: dict[str, Any]) -> list[str]:
+    values = [each for value in fields.values() for each in (value if isinstance(value, list) else [value])]
+    return list({value for value in values if isinstance(value, str) and is_token(value) and not is_failure(value)})
+
+
+def _passes_through(node: Any) -> bool:
+    """Whether a node has nothing to do, because its subject failed or the template is already stable."""
+    if not isinstance(node, StageNode):
+        return False
+    inputs = node.inputs.get_traitsfree()
+    if any(name.endswith("_file") and is_failure(value) for name, value in inputs.items()):
+        return True
+    return isinstance(node.interface, AlignSubject | AverageRound) and load_template(inputs["round_file"], "stable")

@@ -1,0 +1,23 @@
+"""How a run is carried out."""
+
+from typing import Literal
+
+from pydantic import Field as Setting
+
+from dwireg_workflows.core.settings import Settings
+
+
+class ExecutionSettings(Settings):
+    """None of these changes a result. ``nprocs`` and ``mem_gb`` are for local runs, and the last six for SLURM."""
+
+    engine: Literal["local", "slurm", "pydra"] = "local"
+    nprocs: int | None = Setting(None, ge=1, le=4096)
+    omp_nthreads: int | None = Setting(None, ge=1, le=256)
+    mem_gb: float | None = Setting(None, gt=0)
+    drop_intermediates: bool = False
+    partition: str | None = None
+    account: str | None = None
+    sbatch_args: str = ""
+    max_jobs: int = Setting(200, ge=1)
+    retries: int = Setting(2, ge=0, le=20)
+    poll_seconds: float = Setting(2.0, ge=0.1, le=600)

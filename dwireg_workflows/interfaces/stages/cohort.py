@@ -1,0 +1,154 @@
+"""Writing a finished template, each subject in its space, and the cohort's table."""
+
+import hashlib
+import warnings
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from dwireg_workflows.core.evaluation.quality import outliers
+from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.resample import Resampler
+from dwireg_workflows.core.template.average import toward_median, weighted_sums
+from dwireg_workflows.core.template.recentre import corrected
+from dwireg_workflows.core.template.rounds import member_contribution
+from dwireg_workflows.core.transforms.base import Affine
+from dwireg_workflows.errors import InputWarning
+from dwireg_workflows.interfaces.stages.records import (
+    Outputs,
+    failure_text,
+    is_failure,
+    load_registration,
+    load_template,
+)
+from dwireg_workflows.interfaces.stages.register import write_moved, write_transforms
+from dwireg_workflows.interfaces.stages.rounds import members
+from dwireg_workflows.io.archives import save_archive
+from dwireg_workflows.io.derivative import write_description
+from dwireg_workflows.io.files import read_json, write_json, write_text, write_tsv
+from dwireg_workflows.io.maps import OutputSettings, mask_image, save_maps, tensor_maps
+from dwireg_workflows.io.names import Names
+from dwireg_workflows.io.subjects import Subject, load_subject
+from dwireg_workflows.report.boilerplate import template_paragraph
+
+
+def finish_template(
+    out_dir: Path,
+    subject_files: list[str],
+    registration_files: list[str],
+    weights: list[float],
+    round_file: str,
+    average: Literal["mean", "robust"] = "mean",
+    output: dict[str, Any] | None = None,
+) -> Outputs:
+    """Average every map of the subjects through their final transforms, and write ``tpl-study``."""
+    last = load_template(round_file)
+    cohort, sums, grid = members(subject_files, registration_files, weights), last.sums, last.sums.grid
+    parts = [partial(member_contribution, member, last.correction, grid) for member in cohort]
+    if any("fod" in member.scan().maps for member in cohort):  # only FODs can have changed since the last round
+        sums = weighted_sums(grid, parts, [member.weight for member in cohort])
+    if average == "robust":
+        sums = toward_median(sums, parts, [member.weight for member in cohort])
+    scan, names = sums.mean(), Names.of_template(out_dir)
+    maps = tensor_maps(scan.maps["tensor"]) | {name: scan.maps[name] for name in ("b0", "fod") if name in scan.maps}
+    maps |= {"mask": mask_image(scan.mask, grid), "coverage": Image(sums.weights["mask"], grid)}
+    template = Subject(scan, grid, scan.mask)
+    written = save_maps(
+        names, maps, OutputSettings.parse(output), TemplateID=template_id(template), Rounds=last.history
+    )
+    return written | {"template_file": save_archive(names["prepared"], template)}
+
+
+def template_id(template: Subject) -> str:
+    """Names a template by its content, so that transforms to an older one are not mistaken for current."""
+    return hashlib.sha256(template.scan.maps["tensor"].data.tobytes()).hexdigest()[:16]
+
+
+def export_subject(
+    out_dir: Path,
+    subject: str,
+    subject_file: str,
+    template_file: str,
+    registration_file: str,
+    round_file: str | None = None,
+    method: str = "auto",
+    weight: float = 0.0,
+    transforms_only: bool = False,
+    fbf: dict[str, Any] | None = None,
+    output: dict[str, Any] | None = None,
+) -> Outputs:
+    """Write a subject's transforms, its scores and its maps in template space.
+
+    ``round_file`` is the last round, for a subject that helped to build the template.
+    """
+    template, own, found = load_subject(template_file), load_subject(subject_file), load_registration(registration_file)
+    transform, names, identity = found.transform, Names.of_subject(out_dir, subject), template_id(template)
+    if round_file:
+        transform = corrected(transform, load_template(round_file, "correction"), template.grid)
+    written, scores = write_transforms(
+        names, ("native", "study"), template, own, transform, Method=method, TemplateID=identity
+    )
+    if found.extras:
+        resampler = Resampler(
+            load_template(round_file, "correction") if round_file else Affine.identity(), template.grid
+        )
+        save_maps(names.in_space("study"), {name: resampler(i) for name, i in found.extras.items()}, OutputSettings())
+    if not transforms_only:
+        written |= write_moved(names.in_space("study"), own, transform, template.grid, method, fbf, output)
+    record = {"subject": subject, "weight": weight, **scores, "warnings": own.warnings, "TemplateID": identity}
+    record["response"] = asdict(own.response) if own.response else None
+    return written | {"quality_file": write_json(names["quality"], record | {"source": own.source.in_file})}
+
+
+def summarise_cohort(
+    out_dir: Path,
+    subjects: list[str],
+    quality_files: list[str],
+    template_file: str,
+    method: str,
+    settings: dict[str, Any],
+    dataset: str | None = None,
+    round_file: str | None = None,
+) -> Outputs:
+    """Write ``metrics.tsv``, the methods paragraph and the dataset's description.
+
+    Subjects that earlier runs registered to the same template stay in the table.
+    """
+    identity, notes = template_id(load_subject(template_file)), []
+    failed = {
+        label: failure_text(file) for label, file in zip(subjects, quality_files, strict=True) if is_failure(file)
+    }
+    records = [read_json(file) for file in quality_files if not is_failure(file)]
+    for path in sorted(out_dir.glob("sub-*/**/*_desc-quality_metrics.json")):
+        record = read_json(path)
+        if record["subject"] not in subjects and record["TemplateID"] == identity:
+            records.append(record)
+        elif record["TemplateID"] != identity:
+            notes.append(f"{path.parent}: holds results for an earlier template. Do not use them with this one.")
+    rows = [
+        {"subject": label, "status": "failed", "outlier": None, "reason": reason} for label, reason in failed.items()
+    ]
+    notes += [f"{label} was left out. {reason}" for label, reason in failed.items()]
+    for record, reasons in zip(records, outliers(records), strict=True):
+        scores = {key: value for key, value in record.items() if key not in ("warnings", "response", "TemplateID")}
+        rows.append({"subject": "", "status": "ok", "outlier": bool(reasons), "reason": "; ".join(reasons), **scores})
+        notes += [f"{record['subject']} is an outlier: {'; '.join(reasons)}."] * bool(reasons)
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    rows.sort(key=lambda row: str(row["subject"]))
+    history = load_template(round_file, "history") if round_file else []
+    built_from = sum(record["weight"] > 0 for record in records)
+    paragraph = template_paragraph(method, settings, history, built_from, len(records), len(failed))
+    description = out_dir / "dataset_description.json"
+    if round_file or not description.exists():
+        write_description(out_dir, settings, dataset)
+        write_text(out_dir / "methods.md", paragraph + "\n")
+    elif (out_dir / "methods.md").exists():
+        paragraph = (out_dir / "methods.md").read_text(encoding="utf-8")
+    notes += [warning for record in records for warning in record["warnings"]]
+    summary = {"subjects": rows, "rounds": history, "warnings": notes, "methods": paragraph}
+    return {
+        "table_file": write_tsv(out_dir / "metrics.tsv", rows),
+        "metrics_file": write_json(out_dir / "metrics.json", summary),
+    }

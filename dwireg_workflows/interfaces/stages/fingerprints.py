@@ -1,0 +1,19 @@
+"""What a cache must know about an input file to notice that it changed."""
+
+from pathlib import Path
+from typing import Any
+
+from dwireg_workflows.interfaces.stages.records import is_token
+from dwireg_workflows.io.files import IMAGE_SUFFIXES, PathLike, stamp
+from dwireg_workflows.io.gradients import from_qsiprep
+from dwireg_workflows.io.subjects import companions
+
+
+def fingerprint(path: PathLike) -> list[Any]:
+    """The path with its size and time; for an image, also those of the files that are read with it unnamed."""
+    file = Path(path)
+    if is_token(file):
+        return [str(file)]
+    if not file.name.lower().endswith(IMAGE_SUFFIXES):
+        return [str(file), stamp(file)]
+    return [from_qsiprep(file), *([str(each), found] for each in (file, *companions(file)) if (found := stamp(each)))]

@@ -1,0 +1,107 @@
+"""Fitting models of the signal."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Gradients, Image, floats, scatter
+from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings, ShellWeights, decompose
+from dwireg_workflows.core.models.fod import fit_fod
+from dwireg_workflows.core.models.peaks import fbf_odf, fbf_peaks
+from dwireg_workflows.core.models.response import Response, Tissues
+from dwireg_workflows.core.models.tensor import fit_tensor
+from dwireg_workflows.core.prepare import BrainBox
+from dwireg_workflows.core.resample_dwi import resample_decomposition
+from dwireg_workflows.interfaces.stages.records import Outputs, is_failure
+from dwireg_workflows.io.archives import load_archive, save_archive
+from dwireg_workflows.io.arrays import open_image
+from dwireg_workflows.io.dwi import GradientCheck, save_dwi
+from dwireg_workflows.io.files import protect, write_json
+from dwireg_workflows.io.gradients import load_gradient_table
+from dwireg_workflows.io.maps import OutputSettings, mask_image, save_maps, tensor_maps
+from dwireg_workflows.io.names import Names
+from dwireg_workflows.io.subjects import Source, Subject, load_subject
+from dwireg_workflows.io.transforms import load_transform
+
+_ODF_LMAX = 8
+
+
+def fit_model(
+    out_dir: Path,
+    in_file: str,
+    model: Literal["tensor", "fod", "fbf"] = "tensor",
+    mask_file: str | None = None,
+    bval_file: str | None = None,
+    bvec_file: str | None = None,
+    grad_file: str | None = None,
+    gradient_check: GradientCheck = "refuse",
+    lmax: Literal[2, 4, 6, 8] | None = None,
+    fbf: dict[str, Any] | None = None,
+    output: dict[str, Any] | None = None,
+) -> Outputs:
+    """Fit tensors, FODs or fibre basis functions to a DWI, on its own grid."""
+    names, layout, sparse = Names(Path(out_dir)), OutputSettings.parse(output), FBFSettings.parse(fbf)
+    dwi, mask = Source(in_file, mask_file, bval_file, bvec_file, grad_file).read_dwi(gradient_check)
+    box, written = BrainBox(dwi.grid, mask), {}
+    if model == "tensor":
+        maps = tensor_maps(fit_tensor(box.dwi(dwi), box.mask))
+    elif model == "fod":
+        response = Tissues(box.dwi(dwi), box.mask).response()
+        maps = {"fod": fit_fod(box.dwi(dwi), box.mask, lmax, response)}
+        written["response_file"] = write_json(names["response"], asdict(response))
+    else:
+        decomposition = decompose(box.dwi(dwi), box.mask, sparse)
+        written["decomposition_file"] = save_archive(names["fbf"], decomposition)
+        directions = harmonics.hemisphere(150)
+        odf = fbf_odf(decomposition, directions) @ floats(harmonics.fitting_matrix(directions, _ODF_LMAX).T)
+        maps = {
+            "odf": Image(scatter(odf, box.mask), box.grid, "fod"),
+            "peaks": Image(scatter(fbf_peaks(decomposition).reshape(-1, 9), box.mask), box.grid, "peaks"),
+        }
+    maps = {name: box.restore(image) for name, image in maps.items()}
+    if not mask_file:
+        maps["mask"] = mask_image(mask, dwi.grid)
+    protect([in_file, mask_file or in_file], [names[name] for name in maps])
+    return written | save_maps(names, maps, layout)
+
+
+def reorient_decomposition(
+    out_dir: Path,
+    decomposition_file: str,
+    transform_file: str,
+    reference_file: str,
+    grad_file: str | None = None,
+    keep_residual: bool = True,
+) -> Outputs:
+    """Turn and move a decomposition, and recompose it on an MRtrix gradient table (by default, its own, turned)."""
+    decomposition = load_archive(decomposition_file, (Decomposition, ShellWeights, Grid, Gradients))
+    gradients = load_gradient_table(grad_file) if grad_file else None
+    transform, grid = load_transform(transform_file), open_image(reference_file).grid
+    dwi = resample_decomposition(decomposition, transform, grid, gradients, keep_residual)
+    return {"dwi_file": save_dwi(Names(out_dir)["dwi"], dwi)}
+
+
+def pool_responses(out_dir: Path, subject_files: list[str]) -> Outputs:
+    """One response for each protocol in the cohort."""
+    responses = [load_subject(file, "response") for file in subject_files if not is_failure(file)]
+    responses = [response for response in responses if response]
+    pooled: list[Response] = []
+    for response in responses:
+        if not any(response.shares_protocol(other) for other in pooled):
+            pooled.append(response.pooled(responses))
+    return {"responses_file": save_archive(out_dir / "responses.npz", pooled)}
+
+
+def add_fods(out_dir: Path, subject_file: str, responses_file: str | None = None) -> Outputs:
+    """The subject with FODs of full degree, from its protocol's pooled response if there is one."""
+    subject: Subject = load_subject(subject_file)
+    if subject.gradients is None:
+        return {"subject_file": subject_file}
+    response = subject.response
+    if response and responses_file:
+        response = next(filter(response.shares_protocol, load_archive(responses_file, (Response,))), response)
+    fods = fit_fod(BrainBox(subject.grid, subject.mask).dwi(subject.dwi()), subject.scan.mask, response=response)
+    scan = replace(subject.scan, maps=subject.scan.maps | {"fod": fods})
+    return {"subject_file": save_archive(out_dir / "subject.npz", replace(subject, scan=scan, response=response))}

@@ -1,0 +1,76 @@
+"""From a subject's files to the record that registration works on."""
+
+import contextlib
+import hashlib
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from dwireg_workflows import __version__
+from dwireg_workflows.core.images import DWI
+from dwireg_workflows.core.models.fod import fit_fod
+from dwireg_workflows.core.models.response import Tissues
+from dwireg_workflows.core.prepare import BrainBox, scan_from_dwi, scan_from_model
+from dwireg_workflows.errors import InputError, InputWarning, input_warnings
+from dwireg_workflows.interfaces.stages.fingerprints import fingerprint
+from dwireg_workflows.interfaces.stages.records import Outputs
+from dwireg_workflows.io.archives import save_archive
+from dwireg_workflows.io.dwi import GradientCheck
+from dwireg_workflows.io.maps import OutputSettings, mask_image, save_maps, tensor_maps
+from dwireg_workflows.io.names import Names
+from dwireg_workflows.io.subjects import Source, Subject, load_subject
+
+_REGISTRATION_LMAX = 4
+
+
+def prepare_scan(
+    out_dir: Path,
+    in_file: str,
+    mask_file: str | None = None,
+    bval_file: str | None = None,
+    bvec_file: str | None = None,
+    grad_file: str | None = None,
+    kind: str | None = None,
+    format: str | None = None,
+    gradient_check: GradientCheck = "refuse",
+    needs: list[str] | None = None,
+    publish_as: str | None = None,
+) -> Outputs:
+    """Load and check a DWI, tensors or FODs; find the brain; fit the tensor and whatever else is in ``needs``.
+
+    With ``publish_as``, a subject's label, the record and the native maps go to that subject's folder, and are left
+    alone if they are already there for the same inputs.
+    """
+    if in_file.endswith(".npz"):  # prepared already, as a finished template is
+        load_subject(in_file, "identity")
+        return {"subject_file": Path(in_file)}
+    source = Source(in_file, mask_file, bval_file, bvec_file, grad_file, kind, format)
+    if not publish_as:
+        subject = _prepared(source, gradient_check, needs or [])
+        return {"subject_file": save_archive(out_dir / "subject.npz", subject)}
+    names = Names.of_subject(out_dir, publish_as)
+    files = [fingerprint(file) for file in (in_file, mask_file, bval_file, bvec_file, grad_file) if file]
+    identity = hashlib.sha256(repr((files, source, gradient_check, needs, __version__)).encode()).hexdigest()
+    with contextlib.suppress(InputError):
+        if load_subject(names["prepared"], "identity") == identity:
+            for message in load_subject(names["prepared"], "warnings"):
+                warnings.warn(message, InputWarning, stacklevel=2)
+            return {"subject_file": names["prepared"]}
+    subject = replace(_prepared(source, gradient_check, needs or []), identity=identity)
+    maps = tensor_maps(BrainBox(subject.grid, subject.mask).restore(subject.scan.maps["tensor"]))
+    save_maps(names, maps | {"mask": mask_image(subject.mask, subject.grid)}, OutputSettings())
+    return {"subject_file": save_archive(names["prepared"], subject)}
+
+
+def _prepared(source: Source, check: GradientCheck, needs: list[str]) -> Subject:
+    with input_warnings() as said:
+        data, mask = source.read(check)
+    if not isinstance(data, DWI):
+        return Subject(scan_from_model(data, mask), data.grid, mask, source, warnings=said)
+    scan, response = scan_from_dwi(data, mask, with_adc="adc" in needs), None
+    if "fod" in needs or "response" in needs:
+        boxed = BrainBox(data.grid, mask).dwi(data)
+        response = Tissues(boxed, scan.mask).response()
+        if "fod" in needs:
+            scan.maps["fod"] = fit_fod(boxed, scan.mask, _REGISTRATION_LMAX, response)
+    return Subject(scan, data.grid, mask, source, data.gradients, response, said)

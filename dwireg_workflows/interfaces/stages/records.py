@@ -1,0 +1,51 @@
+"""The files that stages hand to each other."""
+
+import hashlib
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.registration.result import Progress, Registration
+from dwireg_workflows.core.template.average import Sums
+from dwireg_workflows.core.template.rounds import Template
+from dwireg_workflows.core.transforms.base import Affine
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.io.archives import load_archive, save_archive
+from dwireg_workflows.io.files import PathLike, read_json, write_json
+
+Outputs = dict[str, Any]
+_TOKEN = re.compile(r"(round|failed)-[0-9a-f]{16}\.(npz|json)")
+
+
+def load_registration(path: PathLike, field: str | None = None) -> Any:
+    return load_archive(path, (Registration, Progress, Image, Affine, Field, Grid), field)
+
+
+def load_template(path: PathLike, field: str | None = None) -> Any:
+    return load_archive(path, (Template, Sums, Affine, Field, Grid), field)
+
+
+def save_round(folder: Path, value: Registration | Template) -> Path:
+    return save_archive(folder / f"round-{uuid.uuid4().hex[:16]}.npz", value)
+
+
+def is_token(path: PathLike) -> bool:
+    """Whether a file's name alone identifies its content. Caches then stay valid when the file is dropped."""
+    return bool(_TOKEN.fullmatch(Path(path).name))
+
+
+def save_failure(folder: Path, stage: str, reason: str) -> Path:
+    """What a skipped subject passes on in place of its results. The same failure gets the same name."""
+    digest = hashlib.sha256(f"{stage}{reason}".encode(errors="replace")).hexdigest()[:16]
+    return write_json(folder / f"failed-{digest}.json", {"stage": stage, "reason": reason})
+
+
+def is_failure(path: PathLike) -> bool:
+    return is_token(path) and Path(path).name.startswith("failed")
+
+
+def failure_text(path: PathLike) -> str:
+    return "{stage}: {reason}".format_map(read_json(path))

@@ -1,0 +1,86 @@
+"""The stages that build a template."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dwireg_workflows.core.template import rounds
+from dwireg_workflows.core.template.schedule import Round
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.interfaces.stages.records import (
+    Outputs,
+    failure_text,
+    is_failure,
+    load_registration,
+    load_template,
+    save_round,
+)
+from dwireg_workflows.io.subjects import load_subject
+
+
+def start_template(
+    out_dir: Path, subject_files: list[str], weights: list[float], voxel_size: float | None = None
+) -> Outputs:
+    """Average the subjects with their centres joined, so that none is the reference."""
+    kept = _survivors(subject_files)
+    scans = [partial(load_subject, subject_files[index], "scan") for index in kept]
+    return {"round_file": save_round(out_dir, rounds.start_template(scans, [weights[i] for i in kept], voxel_size))}
+
+
+def align_subject(
+    out_dir: Path,
+    subject_file: str,
+    round_file: str,
+    step: dict[str, Any],
+    registration_file: str | None = None,
+    settings: dict[str, Any] | None = None,
+    own_weight: float = 0.0,
+) -> Outputs:
+    """Register a subject to the last round's template, from where it was. Once that is stable, nothing is done."""
+    if registration_file and load_template(round_file, "stable"):
+        return {"registration_file": registration_file}
+    previous = load_registration(registration_file, "transform") if registration_file else None
+    scan, template = load_subject(subject_file, "scan"), load_template(round_file)
+    found = rounds.align(scan, template, previous, Round(**step), settings, own_weight)
+    return {"registration_file": save_round(out_dir, found)}
+
+
+def average_round(
+    out_dir: Path,
+    subject_files: list[str],
+    registration_files: list[str],
+    weights: list[float],
+    round_file: str,
+    step: dict[str, Any],
+    tolerance_mm: float = 0.0,
+) -> Outputs:
+    """Re-centre the subjects' transforms, and average the subjects through them."""
+    if load_template(round_file, "stable"):
+        return {"round_file": round_file}
+    cohort = members(subject_files, registration_files, weights)
+    template = rounds.next_template(cohort, load_template(round_file), Round(**step), tolerance_mm)
+    return {"round_file": save_round(out_dir, template)}
+
+
+def members(subject_files: list[str], registration_files: list[str], weights: list[float]) -> list[rounds.Member]:
+    """The subjects that have not failed."""
+    files = [
+        subject if is_failure(subject) else own for subject, own in zip(subject_files, registration_files, strict=True)
+    ]
+    return [
+        rounds.Member(
+            partial(load_subject, subject_files[index], "scan"),
+            partial(load_registration, files[index], "transform"),
+            weights[index],
+            load_registration(files[index], "change_mm"),
+        )
+        for index in _survivors(files)
+    ]
+
+
+def _survivors(files: list[str]) -> list[int]:
+    kept = [index for index, file in enumerate(files) if not is_failure(file)]
+    if len(kept) < min(2, len(files)):
+        reasons = "\n".join(failure_text(file) for file in files if is_failure(file))
+        raise InputError(f"Too few subjects are left for a template. Mend these:\n{reasons}")
+    return kept

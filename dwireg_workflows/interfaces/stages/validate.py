@@ -1,0 +1,122 @@
+"""Known warps of the user's scan, and how well each method recovers them."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.evaluation import metrics
+from dwireg_workflows.core.evaluation.phantoms import with_rician_noise
+from dwireg_workflows.core.evaluation.warps import WarpKind, random_warp
+from dwireg_workflows.core.models.tensor import fractional_anisotropy
+from dwireg_workflows.core.registration.pyramid import length_scale
+from dwireg_workflows.core.resample import Resampler
+from dwireg_workflows.core.resample_dwi import resample_dwi
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.interfaces.stages.measure import peak_scores, tensor_scores, transform_scores
+from dwireg_workflows.interfaces.stages.records import Outputs, load_registration
+from dwireg_workflows.io.arrays import save_array
+from dwireg_workflows.io.derivative import provenance
+from dwireg_workflows.io.dwi import save_dwi
+from dwireg_workflows.io.files import read_json, write_json, write_tsv
+from dwireg_workflows.io.subjects import Subject, load_subject
+from dwireg_workflows.io.transforms import load_transform, save_transform
+
+_BLOCKS_PER_AXIS = 3
+
+
+def make_truth(
+    out_dir: Path,
+    subject_file: str,
+    seed: int = 0,
+    warp: WarpKind = "bspline",
+    size_mm: float = 3.0,
+    truth_file: str | None = None,
+    truth_format: str | None = None,
+) -> Outputs:
+    """Draw a ground truth, or take the user's, and write it on the scan's grid."""
+    subject: Subject = load_subject(subject_file)
+    if truth_file:
+        truth = Field.from_transform(load_transform(truth_file, truth_format, (subject.grid,) * 2), subject.grid)
+        if metrics.regularity(truth, subject.mask)["jacobian_min"] <= 0:
+            raise InputError(f"{truth_file}: folds or mirrors the brain, so it has no inverse. Give a smoother warp.")
+    else:
+        canonical = subject.grid.canonical(), subject.grid.to_canonical(subject.mask)
+        truth = random_warp(*canonical, warp, size_mm * length_scale(subject.scan), seed)
+    return {"truth_file": save_transform(out_dir / f"seed-{seed}_desc-true_xfm.nii.gz", truth, subject.grid)}
+
+
+def make_case(out_dir: Path, subject_file: str, truth_file: str, seed: int = 0, noise: float = 0.0) -> Outputs:
+    """The fixed scan (the subject pulled through the truth, fibres turned) and the moving one, each with fresh noise."""
+    subject: Subject = load_subject(subject_file)
+    moving, truth, grid = subject.dwi(), load_transform(truth_file), subject.grid
+    mask = Resampler(truth, grid).share(subject.mask, grid) > 0.5
+    sides = {"fixed": (resample_dwi(moving, subject.mask, truth, grid), mask), "moving": (moving, subject.mask)}
+    written = {}
+    for index, (side, (dwi, brain)) in enumerate(sides.items()):
+        written[f"{side}_file"] = save_dwi(out_dir / f"{side}.nii", with_rician_noise(dwi, brain, noise, (seed, index)))
+        written[f"{side}_mask_file"] = save_array(out_dir / f"{side}_mask.nii", brain, grid)
+    return written
+
+
+def score_case(
+    out_dir: Path, fixed_file: str, moving_file: str, registration_file: str, truth_file: str, case: dict[str, Any]
+) -> Outputs:
+    """Write the warp that was found, and every metric of it. ``case`` names the method, seed and noise."""
+    fixed, moving = load_subject(fixed_file), load_subject(moving_file)
+    found, grid, mask = load_registration(registration_file, "transform"), fixed.scan.grid, fixed.scan.mask
+    name = "seed-{seed}_noise-{noise:g}_method-{method}".format_map(case).replace(".", "p")
+    field, truth = Field.from_transform(found, grid), Field.from_transform(load_transform(truth_file), grid)
+    resampler = Resampler(field, grid)
+    scores = transform_scores(field, mask, truth)
+    scores |= tensor_scores(fixed.scan.maps["tensor"], resampler(moving.scan.maps["tensor"]), mask)
+    white = mask & (fractional_anisotropy(fixed.scan.maps["tensor"].data) > 0.2)
+    scores |= peak_scores(fixed.scan.maps["fod"], resampler(moving.scan.maps["fod"]), white if white.any() else mask)
+    voxels = np.argwhere(mask)
+    blocks = (
+        (voxels - voxels.min(axis=0))
+        * _BLOCKS_PER_AXIS
+        // (np.ptp(voxels, axis=0) + 1)
+        @ _BLOCKS_PER_AXIS ** np.arange(3)
+    )
+    errors = metrics.endpoint_errors(field, truth, mask)
+    scores["block_errors_mm"] = [errors[blocks == block].mean() for block in np.unique(blocks)]
+    return {
+        "transform_file": save_transform(out_dir / f"{name}_desc-found_xfm.nii.gz", found, fixed.grid),
+        "metrics_file": write_json(out_dir / f"{name}_metrics.json", case | scores),
+    }
+
+
+def compare_methods(
+    out_dir: Path, metrics_files: list[str], settings: dict[str, Any] | None = None, subject_file: str | None = None
+) -> Outputs:
+    """Gather the cases, and test each pair of methods at each noise level.
+
+    Pairs are the seeds; with a single seed they are blocks of the brain, which tells only about that one warp.
+    """
+    cases = [read_json(file) for file in metrics_files]
+    tests = []
+    for noise in dict.fromkeys(case["noise"] for case in cases):
+        by_method: dict[str, list[dict[str, Any]]] = {}
+        for case in sorted((case for case in cases if case["noise"] == noise), key=lambda case: case["seed"]):
+            by_method.setdefault(case["method"], []).append(case)
+        for first, second in itertools.combinations(by_method, 2):
+            one_seed = len(by_method[first]) == 1
+            errors = [
+                own[0]["block_errors_mm"] if one_seed else [c["error_mm"] for c in own]
+                for own in (by_method[first], by_method[second])
+            ]
+            test = {"first": first, "second": second, "noise": noise, "paired_over": "blocks" if one_seed else "seeds"}
+            tests.append(test | metrics.paired_t_test(*errors))
+    content = {"cases": cases, "t_tests": tests, "cumulative_error_at_mm": metrics.CURVE_MM}
+    content |= {
+        "warnings": load_subject(subject_file, "warnings") if subject_file else [],
+        "provenance": provenance(settings or {}),
+    }
+    rows = [{key: value for key, value in case.items() if not isinstance(value, list)} for case in cases]
+    return {
+        "metrics_file": write_json(out_dir / "metrics.json", content),
+        "table_file": write_tsv(out_dir / "metrics.tsv", rows),
+    }

@@ -1,0 +1,62 @@
+"""Writing the usual maps under their usual names."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import field_validator
+
+from dwireg_workflows.core.compute import parallel_map
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.models.tensor import colour_fa, fractional_anisotropy, mean_diffusivity
+from dwireg_workflows.core.settings import Settings
+from dwireg_workflows.io.images import save_image
+from dwireg_workflows.io.layouts import LAYOUTS
+from dwireg_workflows.io.names import Names
+
+_DESCRIPTIONS = {
+    "fa": "Fractional anisotropy.",
+    "md": "Mean diffusivity in mm^2/s.",
+    "colour_fa": "FA times the absolute principal direction in world axes.",
+    "b0": "Unweighted signal, with a brain mean of about 1.",
+    "coverage": "The number of subjects, by weight, whose field of view holds each voxel.",
+    "log_jacobian": "Log of source volume over target volume, linear part included.",
+    "reorientation": "Row by row, the matrix Q for which a moving tensor is Q (fixed tensor) Q', in world axes.",
+}
+
+
+class OutputSettings(Settings):
+    tensor_format: str = "mrtrix"
+    fod_format: str = "mrtrix"
+    dwi: bool = True
+    modulate: bool = False
+
+    @field_validator("tensor_format", "fod_format")
+    @classmethod
+    def _known(cls, name: str, info: Any) -> str:
+        if name not in (known := LAYOUTS[info.field_name.removesuffix("_format")]):
+            raise ValueError(f"use one of {', '.join(known)}")
+        return name
+
+
+def tensor_maps(tensors: Image) -> dict[str, Image]:
+    measures = {"fa": fractional_anisotropy, "md": mean_diffusivity, "colour_fa": colour_fa}
+    return {"tensor": tensors} | {
+        name: Image(measure(tensors.data), tensors.grid) for name, measure in measures.items()
+    }
+
+
+def mask_image(mask: np.ndarray, grid: Grid) -> Image:
+    return Image(mask.astype(np.uint8), grid, "label")
+
+
+def save_maps(names: Names, maps: dict[str, Image], output: OutputSettings, **sidecar: Any) -> dict[str, Path]:
+    """The files written, as ``<name>_file``."""
+
+    def save(name: str) -> Path:
+        format = {"tensor": output.tensor_format, "fod": output.fod_format}.get(name, "mrtrix")
+        described = {"Description": _DESCRIPTIONS[name]} if name in _DESCRIPTIONS else {}
+        return save_image(names[name], maps[name], format, **described, **sidecar)
+
+    return {f"{name}_file": path for name, path in zip(maps, parallel_map(save, maps), strict=True)}

@@ -1,0 +1,138 @@
+"""Where and how an image file keeps its numbers, and reading them safely."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from isal import igzip, igzip_threaded, isal_zlib
+
+from dwireg_workflows.core.compute import thread_count
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.io.files import PathLike, atomic
+
+LARGEST_IMAGE = 8_000_000_000
+"""The most values that a file may hold: about eight times an HCP scan."""
+_BEST_COMPRESSION = 1100
+_CHUNK = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """``order`` lists the axes from the fastest on disk to the slowest; ``flipped`` those that run backward."""
+
+    path: Path
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    dtype: np.dtype
+    offset: int
+    order: tuple[int, ...]
+    flipped: tuple[int, ...] = ()
+    slope: float = 1.0
+    intercept: float = 0.0
+    intent: int = 0
+    gradients: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        size = " x ".join(map(str, self.shape))
+        if len(self.shape) < 3 or min(self.shape) < 1:
+            raise InputError(f"{self.path}: its size, {size}, is not that of a 3D or 4D image. Check the file.")
+        if math.prod(self.shape) > LARGEST_IMAGE:
+            raise InputError(
+                f"{self.path}: its header claims {size} values, above the limit of {LARGEST_IMAGE:,}. "
+                "If the header is damaged, convert the scan again; if not, crop or downsample it."
+            )
+        if self.dtype.kind not in "biuf":
+            raise InputError(f"{self.path}: holds {self.dtype} values, not real numbers. Save it as a magnitude image.")
+        axes = self.affine[:3, :3]
+        if not np.isfinite(self.affine).all() or abs(np.linalg.det(axes)) <= 1e-3 * self.grid.voxel_size.prod():
+            raise InputError(
+                f"{self.path}: its affine is singular or not finite, so its voxels have no place in space. "
+                "Repair the header, or convert the scan again."
+            )
+        if self.offset + self.size_on_disk > self.path.stat().st_size * (
+            _BEST_COMPRESSION if gzipped(self.path) else 1
+        ):
+            raise _truncated(self.path, f"too short for {size} values")
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.shape[:3], self.affine)
+
+    @property
+    def volumes(self) -> int:
+        return math.prod(self.shape[3:])
+
+    @property
+    def size_on_disk(self) -> int:
+        count = math.prod(self.shape)
+        return (count + 7) // 8 if self.dtype.kind == "b" else count * self.dtype.itemsize
+
+    def read(self, keep_type: bool = False) -> np.ndarray:
+        """The scaled values as float32, or in their own type if ``keep_type`` and they are not scaled."""
+        scaled = (self.slope, self.intercept) != (1.0, 0.0)
+        out = np.empty(math.prod(self.shape), self.dtype.newbyteorder("=") if keep_type and not scaled else np.float32)
+        with reading(self.path) as stream:
+            stream.read(self.offset)
+            for start in range(0, len(out), _CHUNK):
+                part = out[start : start + _CHUNK]
+                part[:] = self._next_values(stream, len(part))
+                if scaled:
+                    part *= self.slope
+                    part += self.intercept
+            stream.read(1)  # reaching the end makes gzip verify its checksum
+        stored = out.reshape([self.shape[axis] for axis in self.order], order="F")
+        return np.flip(stored.transpose(np.argsort(self.order)), self.flipped)
+
+    def verify(self) -> None:
+        """Refuse a truncated gzip file. Its trailer gives the length, so a whole file is seldom unpacked for this."""
+        length = self.offset + self.size_on_disk
+        with self.path.open("rb") as file:
+            file.seek(-4, 2)
+            if not gzipped(self.path) or int.from_bytes(file.read(), "little") == length % 2**32:
+                return
+        with reading(self.path) as stream:
+            if sum(len(chunk) for chunk in iter(lambda: stream.read(_CHUNK), b"")) < length:
+                raise _truncated(self.path, "the data end early")
+
+    def _next_values(self, stream: IO[bytes], count: int) -> np.ndarray:
+        bits = self.dtype.kind == "b"
+        size = (count + 7) // 8 if bits else count * self.dtype.itemsize
+        if len(raw := stream.read(size)) < size:
+            raise _truncated(self.path, "the data end early")
+        return np.unpackbits(np.frombuffer(raw, np.uint8), count=count) if bits else np.frombuffer(raw, self.dtype)
+
+
+def gzipped(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    try:
+        with igzip.open(path, "rb") if gzipped(path) else path.open("rb") as stream:
+            yield stream
+    except (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:
+        raise _truncated(path, str(error)) from None
+
+
+def write_array(path: PathLike, header: bytes, data: np.ndarray) -> None:
+    """The header, then the values with the first axis fastest, one volume at a time; gzipped if the name says so."""
+    volumes = data.reshape(*data.shape[:3], -1, order="F")
+    threads = thread_count() if data.nbytes > 1 << 26 else 0
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        compress = scratch.name.lower().endswith(".gz")
+        with igzip_threaded.open(file, "wb", compresslevel=1, threads=threads) if compress else file as stream:
+            stream.write(header)
+            for index in range(volumes.shape[3]):
+                stream.write(np.ascontiguousarray(volumes[..., index].T).tobytes())
+
+
+def _truncated(path: Path, cause: str) -> InputError:
+    return InputError(f"{path}: is truncated or damaged ({cause}). Copy or download it again.")

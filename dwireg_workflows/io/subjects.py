@@ -1,0 +1,125 @@
+"""A subject's input files, and the record that is prepared from them."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import DWI, Gradients, Image, Scan
+from dwireg_workflows.core.models.response import Response
+from dwireg_workflows.errors import InputError, InputWarning
+from dwireg_workflows.io.archives import load_archive
+from dwireg_workflows.io.arrays import load_mask, open_image
+from dwireg_workflows.io.dwi import GradientCheck, checked_dwi, open_dwi, read_dwi
+from dwireg_workflows.io.files import PathLike, beside
+from dwireg_workflows.io.gradients import GradientTable, fsl_names
+from dwireg_workflows.io.images import declared, load_image
+from dwireg_workflows.io.layouts import find_layout
+from dwireg_workflows.io.storage import Header
+
+SOURCE_KINDS = ("dwi", "tensor", "fod")
+_FEWEST_SLICES = 4
+
+
+@dataclass(frozen=True)
+class Source:
+    """A DWI, or ready-made tensors or FODs, with whatever was named for it."""
+
+    in_file: str
+    mask_file: str | None = None
+    bval_file: str | None = None
+    bvec_file: str | None = None
+    grad_file: str | None = None
+    kind: str | None = None
+    format: str | None = None
+
+    def open(self) -> tuple[str, Header, GradientTable | None]:
+        """The kind, the header and any gradients, checked as far as can be without reading voxels."""
+        header = open_image(self.in_file)
+        kind, format = declared(self.in_file, self.kind, self.format)
+        table = None
+        if kind in (None, "dwi") or header.volumes == 1:
+            kind, (header, table) = "dwi", open_dwi(self.in_file, self.bval_file, self.bvec_file, self.grad_file)
+        elif kind in SOURCE_KINDS:
+            find_layout(kind, format, self.in_file)
+        else:
+            raise InputError(f"{self.in_file}: is of kind {kind!r}. Give a DWI, tensors or FODs.")
+        if min(header.shape[:3]) < _FEWEST_SLICES:
+            raise InputError(f"{self.in_file}: has only {min(header.shape[:3])} slices. Give a 3D volume of the brain.")
+        return kind, header, table
+
+    def read(self, check: GradientCheck = "refuse") -> tuple[DWI | Image, np.ndarray]:
+        """The data, and the brain mask: the one given, else one computed, less any voxels that are empty."""
+        kind, header, _ = self.open()
+        if kind == "dwi":
+            return self.read_dwi(check)
+        image = load_image(self.in_file, kind, self.format)
+        present = image.data.any(axis=3)
+        if not self.mask_file and present.mean() > 0.9:
+            raise InputError(f"{self.in_file}: is not masked, and a mask cannot be computed from it. Give a mask.")
+        return image, self._usable(present & load_mask(self.mask_file, header.grid) if self.mask_file else present)
+
+    def read_dwi(self, check: GradientCheck = "refuse") -> tuple[DWI, np.ndarray]:
+        _, header, table = replace(self, kind="dwi").open()
+        assert table is not None
+        mask = load_mask(self.mask_file, header.grid) if self.mask_file else None
+        dwi = read_dwi(header, table)
+        if mask is None:
+            from dwireg_workflows.core.brain_mask import brain_mask  # its imports are slow, and most users have masks
+
+            mask = brain_mask(dwi)
+        b0, weighted = dwi.mean(~dwi.gradients.weighted), dwi.mean(dwi.gradients.weighted)
+        mask = self._usable(mask & ((b0 > 0) | (weighted > 0)))
+        if np.median(b0[mask]) <= np.median(weighted[mask]):
+            raise InputError(
+                f"{self.in_file}: its b0 is no brighter than its weighted volumes, so {table.source} does not "
+                "describe them. Give the table of this scan, in the order of its volumes."
+            )
+        if self.mask_file and b0[mask].mean() < 0.99 * b0.mean():
+            warnings.warn(
+                f"{self.mask_file}: the image is darker inside this mask than outside.", InputWarning, stacklevel=2
+            )
+        return checked_dwi(dwi, mask, table, check), mask
+
+    def _usable(self, mask: np.ndarray) -> np.ndarray:
+        if mask.sum() < 100:
+            where = f"inside {self.mask_file}" if self.mask_file else "that looks like a brain"
+            raise InputError(f"{self.in_file}: has no signal {where}. Check the image, or give the right mask.")
+        return mask
+
+
+def companions(image: PathLike) -> list[Path]:
+    """The files that are read with an image without being named, whether they exist or not."""
+    path = Path(image)
+    tables = [name for kind in ("bval", "bvec") for name in fsl_names(path, kind)]
+    return [beside(path, ".json"), beside(path, ".b"), *tables]
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A scan ready to register, and what is needed to go back to its input: the grid, mask and checked gradients."""
+
+    scan: Scan
+    grid: Grid
+    mask: np.ndarray
+    source: Source | None = None
+    gradients: Gradients | None = None
+    response: Response | None = None
+    warnings: list[str] = field(default_factory=list)
+    identity: str = ""
+
+    def dwi(self) -> DWI:
+        if self.source is None or self.gradients is None:
+            raise InputError("Raw signals were asked of a subject that was given as tensors or FODs. Give its DWI.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # said once already
+            _, header, table = self.source.open()
+            assert table is not None
+            return DWI(read_dwi(header, table).data, self.grid, self.gradients)
+
+
+def load_subject(path: PathLike, field: str | None = None) -> Any:
+    return load_archive(path, (Subject, Source, Scan, Image, Grid, Gradients, Response), field)

@@ -1,0 +1,104 @@
+"""Methods paragraphs for the user's paper."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dwireg_workflows import __version__
+from dwireg_workflows.core.registration.registry import find_method
+
+_REFERENCES = {
+    "nipype": "Gorgolewski K et al. Nipype: a flexible, lightweight and extensible neuroimaging data processing "
+    "framework in Python. Frontiers in Neuroinformatics 5:13, 2011.",
+    "reorientation": "Alexander DC, Pierpaoli C, Basser PJ, Gee JC. Spatial transformations of diffusion tensor "
+    "magnetic resonance images. IEEE Transactions on Medical Imaging 20:1131-1139, 2001.",
+    "csd": "Tournier J-D, Calamante F, Connelly A. Robust determination of the fibre orientation distribution in "
+    "diffusion MRI. NeuroImage 35:1459-1472, 2007.",
+    "raffelt": "Raffelt DA, Tournier J-D, Fripp J, Connelly A, Crozier S, Salvado O. Symmetric diffeomorphic "
+    "normalisation of fibre orientation distributions.",
+    "fbf": "Yap P-T, Shen D. Spatial transformation of DWI data using non-negative sparse representation. "
+    "IEEE Transactions on Medical Imaging 31:2035-2049, 2012.",
+    "lor": "Jensen HG, Lauze F, Darkner S. Information-theoretic registration with explicit reorientation of "
+    "diffusion-weighted images. Journal of Mathematical Imaging and Vision 64, 2022.",
+    "jt": "Khader M, Schiavi E, Ben Hamza A. A multicomponent approach to nonrigid registration of diffusion tensor "
+    "images. Applied Intelligence 46, 2017.",
+    "variational": "Barbieri S, Welk M, Weickert J. A variational approach to the registration of tensor-valued "
+    "images. In: Tensors in Image Processing and Computer Vision. Springer, 2009.",
+}
+_METHODS = {
+    "rigid": "rigid registration",
+    "affine": "affine registration",
+    "auto": "cubic B-spline registration that maximises the local correlation of the normalised tensors, which are "
+    "reoriented within the objective, and of any b0, mean weighted and fourth-order harmonic images, under a symmetric "
+    "strain penalty",
+    "fod-syn": "symmetric diffeomorphic registration of fibre orientation distributions [raffelt]",
+    "lor": "locally orderless B-spline registration by normalised mutual information over space and direction [lor]",
+    "jt-dt": "B-spline registration by the Jensen-Tsallis similarity of the six tensor elements [jt]",
+    "jt-fa": "B-spline registration by the Jensen-Tsallis similarity of fractional anisotropy [jt]",
+    "variational": "variational tensor registration with a separate reorientation field [variational]",
+}
+_TOOL = f"dwireg-workflows {__version__}, which is built on Nipype [nipype]"
+
+
+def pair_paragraph(method: str) -> str:
+    return _cited(f"The scans were aligned with {_TOOL}, by {_described(method)}. {_resampling(method)}")
+
+
+def template_paragraph(
+    method: str,
+    settings: Mapping[str, Any],
+    history: Sequence[Mapping[str, Any]],
+    built_from: int,
+    total: int,
+    failed: int,
+) -> str:
+    if not history:
+        text = f"{total} scans were registered to an existing template with {_TOOL}, by {_described(method)}. "
+    else:
+        robust = settings["template"]["average"] == "robust"
+        text = (
+            f"A study template was built from {built_from} scans with {_TOOL}. Starting from their average with the "
+            f"brains' centres joined, the scans were registered to the template and averaged anew in {len(history) - 1} "
+            f"rounds, by {_described(method)}. After each round the template was moved so that the mean transform was "
+            f"the identity. The final maps are {'geometric medians' if robust else 'means'} over the scans that cover "
+            "each voxel. "
+        )
+        text += f"The other {total - built_from} scans were then registered to it. " * (total > built_from)
+    text += f"{failed} scans could not be processed and were left out. " * (failed > 0)
+    if not settings["transforms_only"]:
+        text += (
+            f"{_resampling(method)} Fibre orientation distributions were estimated by constrained spherical "
+            "deconvolution [csd], with one response for each protocol, and reoriented by point-spread functions [raffelt]."
+        )
+    return _cited(text.strip())
+
+
+def validation_paragraph(cases: Sequence[Mapping[str, Any]], settings: Mapping[str, Any]) -> str:
+    methods, seeds, noises = (list(dict.fromkeys(case[key] for case in cases)) for key in ("method", "seed", "noise"))
+    return _cited(
+        f"With {_TOOL}, the scan was deformed by {len(seeds)} known warp{'s' * (len(seeds) > 1)} "
+        f"({settings.get('validation', {}).get('warp', 'supplied')}), its signals being reoriented through fibre basis "
+        f"functions [fbf]. Rician noise of {', '.join(f'{noise:.0%}' for noise in noises)} of the median b0 was added "
+        f"to both copies. The warps were recovered by {'; by '.join(_METHODS.get(name, name) for name in methods)}."
+    )
+
+
+def _described(method: str) -> str:
+    own = _METHODS.get(method, method)
+    return own if method in ("rigid", "affine") else f"rigid and affine registration followed by {own}"
+
+
+def _resampling(method: str) -> str:
+    strategy = (
+        "finite strain" if find_method(method).tensors == "finite-strain" else "preservation of principal direction"
+    )
+    return (
+        f"Tensors were reoriented by {strategy} [reorientation], and any diffusion-weighted signals through sparse "
+        "Watson fibre basis functions [fbf]."
+    )
+
+
+def _cited(text: str) -> str:
+    keys = list(dict.fromkeys(re.findall(r"\[(\w+)\]", text)))
+    numbered = re.sub(r"\[(\w+)\]", lambda match: f"[{keys.index(match[1]) + 1}]", text)
+    return numbered + "\n\n" + "\n".join(f"{number}. {_REFERENCES[key]}" for number, key in enumerate(keys, 1))

@@ -1,0 +1,157 @@
+"""Pictures, as PNG bytes. Scans are in RAS order, so the subject's right is on the right."""
+
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image, Scan
+from dwireg_workflows.core.interpolation import sample
+from dwireg_workflows.core.models.tensor import colour_fa, fractional_anisotropy, to_matrices
+from dwireg_workflows.core.registration.result import Progress
+from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.jacobian import determinants
+from dwireg_workflows.report.regions import view_indices
+
+_WIDTH, _DPI = 12, 90
+_IN_PLANE = (1, 2), (0, 2), (0, 1)
+_ENDS = ("P", "A"), ("L", "R"), ("L", "R")
+
+
+def colour_views(like: Scan, tensors: np.ndarray) -> bytes:
+    figure = _dark(4.2)
+    for axes, cut, _ in _views(figure, like):
+        axes.imshow(np.clip(1.4 * colour_fa(cut(tensors)), 0, 1), **_shown(axes))
+    return _png(figure)
+
+
+def edge_views(fixed: Scan, moved_tensors: np.ndarray) -> bytes:
+    figure = _dark(4.2)
+    for axes, cut, _ in _views(figure, fixed):
+        target, moved = fractional_anisotropy(cut(fixed.maps["tensor"].data)), cut(moved_tensors)
+        axes.imshow(target, cmap="gray", vmin=0, vmax=0.8, **_shown(axes))
+        for values, level, colour in (
+            (fractional_anisotropy(moved), 0.33, "#ff5533"),
+            (moved.any(axis=2), 0.5, "#33ccff"),
+        ):
+            if values.min() < level < values.max():
+                axes.contour(values, [level], colors=colour, linewidths=0.7)
+    return _png(figure)
+
+
+def warp_views(fixed: Scan, field: Field) -> bytes:
+    """Lines that are straight and evenly spaced in the moving scan, over the log Jacobian, both less the linear part."""
+    figure, grid = _dark(4.2), fixed.grid
+    volume = np.log2(np.maximum(determinants(field) / np.linalg.det(field.linear), 1e-3))
+    to_voxels = grid.world_to_voxel[:3, :3] @ np.linalg.inv(field.linear[:3, :3])
+    index = np.moveaxis(np.indices(grid.shape), 0, -1) + field.residual @ to_voxels.T
+    for axes, cut, plane in _views(figure, fixed):
+        shading = axes.imshow(
+            np.where(cut(fixed.mask), cut(volume), np.nan), cmap="RdBu_r", vmin=-1, vmax=1, **_shown(axes)
+        )
+        for axis in plane:
+            levels = np.arange(0.5, grid.shape[axis], max(2, max(grid.shape) // 24))
+            axes.contour(cut(index[..., axis]), levels, colors="#666", linewidths=0.5)
+    bar = figure.colorbar(shading, ax=figure.axes, shrink=0.7, pad=0.01)
+    bar.set_label("log2 of volume ratio", color="white")
+    bar.ax.tick_params(colors="white")
+    return _png(figure)
+
+
+def glyphs(background: Scan, patch: Grid, images: Mapping[str, Image]) -> bytes:
+    """FODs or tensors on a coronal patch, seen from behind, over the background's FA."""
+    figure, points = _dark(6), patch.points()[:, 0]
+    fa = sample(fractional_anisotropy(background.maps["tensor"].data), background.grid, points)
+    across, normal, up = (patch.affine[:3, :3] / patch.voxel_size).T
+    turn, tilt = np.linspace(0, 2 * np.pi, 73)[:, None, None], np.radians(np.arange(-60, 61, 15))[:, None]
+    directions = np.cos(tilt) * (np.cos(turn) * across + np.sin(turn) * up) + np.sin(tilt) * normal
+    centres = np.indices(fa.shape).reshape(2, -1).T[:, None]
+    for axes, (title, image) in zip(figure.subplots(1, len(images), squeeze=False)[0], images.items(), strict=True):
+        values = sample(image.data, image.grid, points.reshape(-1, 3), "nearest")
+        if image.kind == "fod":
+            radii = np.maximum(np.inner(values, harmonics.basis(directions, harmonics.lmax_of(values.shape[1]))), 0)
+        else:
+            shapes = to_matrices(values / (values[:, :3].sum(axis=1, keepdims=True) + 1e-12))
+            radii = np.einsum("abi,nij,abj->nab", directions, shapes, directions) ** 2
+        outline = (radii * np.cos(tilt[:, 0])).max(axis=2)  # the silhouette
+        outline *= 0.55 / (np.percentile(outline.max(axis=1), 85) + 1e-12)
+        rim = centres + np.minimum(outline, 0.7)[..., None] * np.column_stack(
+            [np.cos(turn.ravel()), np.sin(turn.ravel())]
+        )
+        wedges = np.stack([np.broadcast_to(centres, rim[:, 1:].shape), rim[:, :-1], rim[:, 1:]], axis=2)
+        colours = np.abs(np.take_along_axis(directions[None], radii.argmax(axis=2)[..., None, None], axis=2))[:, :-1, 0]
+        axes.imshow(fa.T, origin="lower", cmap="gray", vmin=0, vmax=2)
+        axes.add_collection(
+            PolyCollection(list(wedges.reshape(-1, 3, 2)), color=colours.reshape(-1, 3), linewidths=0.2)
+        )
+        axes.set_title(title, color="white")
+        axes.axis("off")
+    return _png(figure)
+
+
+def round_strip(previews: Sequence[np.ndarray], history: Sequence[Mapping[str, Any]]) -> bytes:
+    columns = min(len(previews), 5)
+    rows = -(-len(previews) // columns)
+    figure = _dark(3 * rows)
+    for index, (preview, record) in enumerate(zip(previews, history, strict=True)):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        axes.imshow(preview.swapaxes(0, 1), origin="lower")
+        moved = "" if record["change_mm"] is None else f", moved {record['change_mm']:.2f} mm"
+        axes.set_title(f"{index}: {record['stage']}{moved}", color="white", fontsize=10)
+        axes.axis("off")
+    return _png(figure)
+
+
+def convergence(levels: Sequence[Progress]) -> bytes:
+    figure = Figure((_WIDTH, 2.4), layout="constrained")
+    for axes, level in zip(figure.subplots(1, len(levels), squeeze=False)[0], levels, strict=True):
+        axes.plot(level.costs)
+        axes.set_title(level.stage, fontsize=10)
+        axes.set_xlabel("iteration")
+        axes.tick_params(labelsize=8)
+    figure.axes[0].set_ylabel("cost")
+    return _png(figure)
+
+
+def error_curves(cases: Sequence[Mapping[str, Any]], errors_mm: Sequence[float]) -> bytes:
+    noises = list(dict.fromkeys(case["noise"] for case in cases))
+    figure = Figure((_WIDTH, 4), layout="constrained")
+    for axes, noise in zip(figure.subplots(1, len(noises), squeeze=False)[0], noises, strict=True):
+        for method in dict.fromkeys(case["method"] for case in cases):
+            curves = [case["cumulative_error"] for case in cases if (case["method"], case["noise"]) == (method, noise)]
+            axes.plot(errors_mm, np.mean(curves, axis=0), label=method)
+        axes.set(title=f"noise {noise:g}", xlabel="endpoint error, mm", ylabel="share of the brain below it")
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower right")
+    return _png(figure)
+
+
+def _dark(height: float) -> Figure:
+    return Figure((_WIDTH, height), facecolor="black", layout="constrained")
+
+
+def _views(figure: Figure, scan: Scan) -> Iterator[tuple[Axes, Any, tuple[int, int]]]:
+    """Sagittal, coronal and axial axes, each with the function that cuts its slice from a volume."""
+    for axis, (axes, index) in enumerate(zip(figure.subplots(1, 3), view_indices(scan.mask), strict=True)):
+        across, up = _IN_PLANE[axis]
+        axes.set_aspect(scan.grid.voxel_size[up] / scan.grid.voxel_size[across])
+        axes.axis("off")
+        for x, letter in zip((0.01, 0.96), _ENDS[axis], strict=True):
+            axes.text(x, 0.5, letter, color="white", transform=axes.transAxes)
+        yield axes, lambda data, axis=axis, index=index: data.take(index, axis).swapaxes(0, 1), (across, up)
+
+
+def _shown(axes: Axes) -> dict[str, Any]:
+    return {"origin": "lower", "aspect": axes.get_aspect(), "interpolation": "bilinear"}
+
+
+def _png(figure: Figure) -> bytes:
+    out = io.BytesIO()
+    figure.savefig(out, format="png", dpi=_DPI, metadata={"Software": None})
+    return out.getvalue()

@@ -1,0 +1,103 @@
+"""What each report shows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image, Scan
+from dwireg_workflows.core.registration.result import Progress
+from dwireg_workflows.core.resample import Resampler
+from dwireg_workflows.core.template.recentre import centred
+from dwireg_workflows.core.transforms.base import Chain, Transform
+from dwireg_workflows.report import boilerplate, figures
+from dwireg_workflows.report.markup import page, picture, prose, section, slider, table
+from dwireg_workflows.report.regions import crossing_patch
+
+_COLOURS = "Red runs left-right, green front-back and blue up-down."
+
+
+def pair_page(metrics: Mapping[str, Any], sections: Sequence[str]) -> str:
+    after = {key: value for key, value in metrics.items() if isinstance(value, int | float)}
+    scans = "{Moving[in_file]} registered to {Fixed[in_file]}.".format_map(metrics["provenance"])
+    scores = section("Scores", scans, table([{"": "as scanned", **metrics["before"]}, {"": "registered", **after}]))
+    methods = _methods(boilerplate.pair_paragraph(metrics["method"]))
+    return page(f"Registration by {metrics['method']}", metrics["warnings"], [scores, *sections, methods])
+
+
+def template_page(
+    summary: Mapping[str, Any],
+    template: Scan,
+    previews: Sequence[np.ndarray],
+    worst: str | None,
+    sections: Sequence[str],
+) -> str:
+    flagged = [row for row in summary["subjects"] if row["outlier"] is not False]
+    rows = flagged + [row for row in summary["subjects"] if row["outlier"] is False]
+    tensors = template.maps["tensor"]
+    parts = [
+        section("Template", _COLOURS, picture(figures.colour_views(template, tensors.data), "template colour FA")),
+        section(
+            "Subjects",
+            "Each against the template; failures and outliers come first. Click a heading to sort.",
+            table(rows, [index < len(flagged) for index in range(len(rows))]),
+        ),
+    ]
+    if previews:
+        strip = picture(figures.round_strip(previews, summary["rounds"]), "template after each round")
+        parts.append(section("Round by round", "The subjects' mean movement falls as the template converges.", strip))
+    parts.append(glyph_section(template, crossing_patch(template), {"template": template.maps.get("fod", tensors)}))
+    if worst:
+        parts += [section(f"The subject that fits worst: {worst}", "The template is the fixed image below."), *sections]
+    return page("Study template", summary["warnings"], [*parts, _methods(summary["methods"])])
+
+
+def validation_page(metrics: Mapping[str, Any], sections: Sequence[str]) -> str:
+    cases = metrics["cases"]
+    rows = [{key: value for key, value in case.items() if not isinstance(value, list)} for case in cases]
+    shown = cases[0] | {"method": cases[-1]["method"]}
+    curves = picture(figures.error_curves(cases, metrics["cumulative_error_at_mm"]), "error curves by method")
+    parts = [
+        section("Error by method", "A curve further left is better.", curves),
+        section(
+            "Cases", "Click a heading to sort.", table(sorted(rows, key=lambda row: (row["noise"], row["error_mm"])))
+        ),
+    ]
+    if metrics["t_tests"]:
+        parts.append(
+            section("Paired t-tests", "Of the mean endpoint error, first less second.", table(metrics["t_tests"]))
+        )
+    parts.append(section("One case", "Method {method}, seed {seed}, noise {noise:g}.".format_map(shown)))
+    methods = _methods(boilerplate.validation_paragraph(cases, metrics["provenance"]["Settings"]))
+    return page("Validation by known warps", metrics["warnings"], [*parts, *sections, methods])
+
+
+def alignment_sections(fixed: Scan, moving: Scan, transform: Transform) -> list[str]:
+    resampler, tensors = Resampler(transform, fixed.grid), moving.maps["tensor"]
+    before = Resampler(Chain((centred(moving), centred(fixed).inverse())), fixed.grid)(tensors).data
+    after, target = resampler(tensors).data, figures.colour_views(fixed, fixed.maps["tensor"].data)
+    sliders = [
+        slider(title, target, figures.colour_views(fixed, data), ("fixed", "moving"))
+        for title, data in (("After:", after), ("Before, centres joined:", before))
+    ]
+    edges = picture(figures.edge_views(fixed, after), "edges over the fixed FA")
+    warp = picture(figures.warp_views(fixed, resampler.field), "deformed grid and Jacobian")
+    return [
+        section("Colour FA", f"After registration, neither shapes nor colours should jump. {_COLOURS}", *sliders),
+        section("Edges", "The registered scan's white matter (red) and brain (blue) over the fixed FA.", edges),
+        section("Deformation", "Without the linear part. Red is larger in the moving scan.", warp),
+    ]
+
+
+def glyph_section(background: Scan, patch: Grid, images: Mapping[str, Image]) -> str:
+    note = "A coronal patch where fibres cross. Lobes should join up into tracts."
+    return section("Fibre orientations", note, picture(figures.glyphs(background, patch, images), "glyphs"))
+
+
+def convergence_section(levels: Sequence[Progress]) -> str:
+    return section("Convergence", "Each level's cost should flatten.", picture(figures.convergence(levels), "costs"))
+
+
+def _methods(paragraph: str) -> str:
+    return section("Methods", "For your paper; this text is free to reuse.", prose(paragraph))

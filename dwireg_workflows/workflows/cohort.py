@@ -1,0 +1,209 @@
+"""The parts of the template workflow, wired for a list of subjects."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from dwireg_workflows.core.registration.registry import find_method
+from dwireg_workflows.core.template.schedule import plan_rounds
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.interfaces import catalogue as stages
+from dwireg_workflows.interfaces.stages.register import stages_of
+from dwireg_workflows.io.files import PathLike
+from dwireg_workflows.io.names import check_labels
+from dwireg_workflows.workflows.recipe import Recipe
+from dwireg_workflows.workflows.resources import ImageSize
+from dwireg_workflows.workflows.wiring import SOURCE_FIELDS, Port, Wiring, is_slow, needs_of, registration
+
+_TEMPLATE_MAPS = ("tensor_file", "fod_file", "fa_file", "md_file", "b0_file", "mask_file")
+OUTPUTS = ("template_file", *_TEMPLATE_MAPS, "transform_files", "inverse_files", "table_file", "report_file")
+INPUTS = [field + "s" for field in SOURCE_FIELDS.values()]
+
+
+def _entry(values, index):  # type: ignore[no-untyped-def]  # Nipype runs this function's source on its own
+    return values[index] if values else None
+
+
+class Cohort:
+    def __init__(
+        self,
+        wiring: Wiring,
+        recipe: Recipe,
+        subjects: Sequence[str] | int,
+        sizes: Sequence[ImageSize] | None,
+        output_dir: PathLike | None,
+    ) -> None:
+        labels = [f"sub-{n + 1:02}" for n in range(subjects)] if isinstance(subjects, int) else list(subjects)
+        check_labels(labels)
+        self.wiring, self.recipe, self.output_dir, self.labels = wiring, recipe, output_dir, labels
+        self.sizes = dict(zip(labels, sizes or [ImageSize()] * len(labels), strict=True))
+        self.largest = ImageSize.largest(list(self.sizes.values()) or [ImageSize()])
+
+    def prepare(self, published: bool) -> dict[str, Port]:
+        scans = {}
+        for index, label in enumerate(self.labels):
+            options = {field[:-1]: (self.wiring.inputnode, (field, _entry, index)) for field in INPUTS}
+            options |= self.recipe.input.model_dump() | {"needs": [*needs_of(self.recipe.method), "response"]}
+            options |= {"publish_as": label, "out_dir": self.output_dir} if published else {}
+            scans[label] = self._own(stages.PrepareScan, "prepare", "prepare", label, **options), "subject_file"
+        return scans
+
+    def with_fods(self, scans: dict[str, Port]) -> dict[str, Port]:
+        # Only the template's builders shape the response, so that adding a subject later changes no one else.
+        everyone = self.wiring.gather("for_responses", [scans[label] for label in self._builders()])
+        pool = self.wiring.stage(stages.PoolResponses, "responses", "light", self.largest, subject_files=everyone)
+        shared = {"responses_file": (pool, "responses_file")}
+        return {
+            label: (self._own(stages.AddFODs, "fods", "fod", label, subject_file=scan, **shared), "subject_file")
+            for label, scan in scans.items()
+        }
+
+    def rounds(self, scans: dict[str, Port]) -> tuple[dict[str, Port], Port]:
+        """The builders' last registrations, and the last round's template."""
+        plan, method, weights = self.recipe.template, find_method(self.recipe.method), self._builders()
+        if len(weights) < 2:
+            raise InputError(f"A template needs at least two scans, and {len(weights)} was given. Add more.")
+        cohort = self._together("builders", scans)
+        average = self.wiring.stage(stages.StartTemplate, "start", "average", voxel_size=plan.voxel_size, **cohort)
+        levels = len(method.settings(self.recipe.methods.get(method.name)).levels)
+        found: dict[str, Port] = {}
+        for number, step in enumerate(plan_rounds(method.name, method.linear, levels, plan), 1):
+            shared = {
+                "round_file": (average, "round_file"),
+                "step": asdict(step),
+                "stage": f"round {number}, {step.method}",
+            }
+            for label, weight in weights.items():
+                options = shared | {"subject_file": scans[label], "registration_file": found.get(label)}
+                options |= {"settings": self.recipe.methods.get(step.method), "slow": is_slow(step.method)}
+                # While heads still lie anyhow, a subject's own ghost is the steadiest thing to hold on to.
+                options["own_weight"] = weight * (plan.leaves_one_out(len(weights)) and number > 1)
+                found[label] = (
+                    self._own(stages.AlignSubject, f"round{number}", "register", label, **options),
+                    "registration_file",
+                )
+            options = (
+                shared | cohort | {"registration_files": self.wiring.gather(f"round{number}", list(found.values()))}
+            )
+            options |= {
+                "tolerance_mm": plan.tolerance_mm if step.may_end else None,
+                "stage": f"round {number}, average",
+            }
+            average = self.wiring.stage(stages.AverageRound, f"average{number}", "average", **options)
+        return found, (average, "round_file")
+
+    def finish(self, scans: dict[str, Port], found: dict[str, Port], last_round: Port) -> Port:
+        options = self._together("final_scans", scans) | {"round_file": last_round, "out_dir": self.output_dir}
+        options["registration_files"] = self.wiring.gather("final_registrations", list(found.values()))
+        options |= {"average": self.recipe.template.average, "output": self.recipe.output.model_dump(), "slow": True}
+        node = self.wiring.stage(stages.FinishTemplate, "template", "average", **options)
+        self.wiring.connect(self.wiring.outputnode, **{field: (node, field) for field in _TEMPLATE_MAPS})
+        return node, "template_file"
+
+    def export(
+        self,
+        scans: dict[str, Port],
+        full: dict[str, Port],
+        found: dict[str, Port],
+        template: Port,
+        last_round: Port | None,
+        dataset: PathLike | None,
+    ) -> None:
+        """Register whoever did not build the template, and write everyone's results."""
+        wiring, recipe, exports = self.wiring, self.recipe, []
+        weights, methods = self._builders(), stages_of(recipe.method)
+        for label in self.labels:
+            if label in found:
+                options = {"registration_file": found[label], "round_file": last_round, "weight": weights[label]}
+            else:
+                options = registration(recipe.method) | {"fixed_file": template, "moving_file": scans[label]}
+                node = self._own(
+                    options.pop("interface"), "register", "register", label, settings=recipe.tables(*methods), **options
+                )
+                options = {"registration_file": (node, "registration_file")}
+            options |= {
+                "subject": label,
+                "subject_file": full[label],
+                "template_file": template,
+                "method": recipe.method,
+            }
+            options |= recipe.resampling() | {"transforms_only": recipe.transforms_only, "out_dir": self.output_dir}
+            exports.append(
+                self._own(
+                    stages.ExportSubject,
+                    "export",
+                    "register" if recipe.transforms_only else "resample",
+                    label,
+                    **options,
+                )
+            )
+        lists = {
+            field: wiring.gather(field + "s", [(node, field) for node in exports])
+            for field in ("transform_file", "inverse_file", "quality_file")
+        }
+        common = {
+            "subjects": self.labels,
+            "template_file": template,
+            "round_file": last_round,
+            "out_dir": self.output_dir,
+        }
+        options = {
+            "quality_files": lists["quality_file"],
+            "method": recipe.method,
+            "settings": recipe.in_full(*methods),
+        }
+        summary = wiring.stage(
+            stages.SummariseCohort,
+            "summary",
+            "light",
+            self.largest,
+            dataset=dataset and str(dataset),
+            **options,
+            **common,
+        )
+        outputs = {"transform_files": lists["transform_file"], "inverse_files": lists["inverse_file"]}
+        wiring.connect(wiring.outputnode, template_file=template, table_file=(summary, "table_file"), **outputs)
+        if not recipe.transforms_only:
+            options = {
+                "subject_files": wiring.gather("for_report", list(scans.values())),
+                "transform_files": lists["transform_file"],
+            }
+            report = wiring.stage(
+                stages.ReportTemplate,
+                "report",
+                "register",
+                self.largest,
+                metrics_file=(summary, "metrics_file"),
+                **options,
+                **common,
+            )
+            wiring.connect(wiring.outputnode, report_file=(report, "report_file"))
+
+    def _own(self, interface: Any, name: str, work: Any, label: str, **options: Any) -> Any:
+        """One subject's node. Past its first stage, it also holds images of the template's size."""
+        size = self.sizes[label] if work in ("prepare", "fod") else self.largest
+        skip = self.recipe.template.skip_failed
+        return self.wiring.stage(interface, f"{name}_{label}", work, size, about=label, skip_failed=skip, **options)
+
+    def _together(self, name: str, scans: dict[str, Port]) -> dict[str, Any]:
+        weights = self._builders()
+        files = self.wiring.gather(name, [scans[label] for label in weights])
+        return {"subject_files": files, "weights": list(weights.values()), "size": self.largest, "count": len(weights)}
+
+    def _builders(self) -> dict[str, float]:
+        """The subjects that the template is built from, with weights whose mean is 1."""
+        plan = self.recipe.template
+        chosen = {label for name in plan.build_from for label in self._named(name)} or set(self.labels)
+        given = {label: weight for name, weight in plan.weights.items() for label in self._named(name)}
+        weights = {label: given.get(label, 1.0) for label in self.labels if label in chosen}
+        mean = sum(weights.values()) / max(len(weights), 1)
+        return {label: weight / mean for label, weight in weights.items()}
+
+    def _named(self, name: str) -> list[str]:
+        """A subject's name stands for all its sessions and runs."""
+        start = f"sub-{name.removeprefix('sub-')}_"
+        if not (labels := [label for label in self.labels if f"{label}_".startswith(start)]):
+            raise InputError(
+                f"{name!r} is not among the subjects ({', '.join(self.labels[:8])}, ...). Check the label."
+            )
+        return labels

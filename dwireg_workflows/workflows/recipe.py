@@ -1,0 +1,74 @@
+"""All the settings of a run, shaped like a TOML recipe. A recipe is passed around; there is no global one."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field as Setting
+
+from dwireg_workflows.core.evaluation.warps import WarpKind
+from dwireg_workflows.core.models.fbf import FBFSettings
+from dwireg_workflows.core.registration.registry import METHODS, find_method
+from dwireg_workflows.core.settings import Settings
+from dwireg_workflows.core.template.schedule import TemplateSettings
+from dwireg_workflows.errors import InputError
+from dwireg_workflows.io.dwi import GradientCheck
+from dwireg_workflows.io.maps import OutputSettings
+
+
+class InputSettings(Settings):
+    """What the images are, if their sidecars do not say, and what to do about gradients that look flipped."""
+
+    kind: Literal["dwi", "tensor", "fod"] | None = None
+    format: str | None = None
+    gradient_check: GradientCheck = "refuse"
+
+
+class ValidationSettings(Settings):
+    """``noise`` levels are Rician standard deviations as a share of the brain's median b0."""
+
+    methods: tuple[str, ...] = Setting(("affine", "auto"), min_length=1)
+    seeds: tuple[Annotated[int, Setting(ge=0)], ...] = Setting((0,), min_length=1)
+    noise: tuple[Annotated[float, Setting(ge=0, le=1)], ...] = Setting((0.04,), min_length=1)
+    warp: WarpKind = "bspline"
+    size_mm: float = Setting(3.0, gt=0, le=30)
+
+
+class Recipe(Settings):
+    """``methods`` holds the tables that a TOML file names after each method."""
+
+    version: Literal[1] = 1
+    method: str = "auto"
+    transforms_only: bool = False
+    input: InputSettings = InputSettings()
+    template: TemplateSettings = TemplateSettings()
+    validation: ValidationSettings = ValidationSettings()
+    fbf: FBFSettings = FBFSettings()
+    output: OutputSettings = OutputSettings()
+    methods: dict[str, dict[str, Any]] = Setting(default_factory=dict)
+
+    @classmethod
+    def build(cls, values: Mapping[str, Any] | None, source: str = "settings", **overrides: Any) -> "Recipe":
+        """Check everything, the methods' own tables included. Overrides that are None are ignored."""
+        values = {**(values or {}), **{key: value for key, value in overrides.items() if value is not None}}
+        tables = {name: values.pop(name) for name in METHODS if name in values}
+        if "methods" in values:
+            raise InputError(f"{source}: unknown setting methods. Use method, or methods in the [validation] table.")
+        for name, table in tables.items():
+            find_method(name).settings(table, source)
+        recipe = cls.parse(values | {"methods": tables}, source)
+        for name in (recipe.method, *recipe.validation.methods):
+            if name not in METHODS:
+                raise InputError(f"{source}: {name!r} is not a method. Use one of {', '.join(METHODS)}.")
+        return recipe
+
+    def tables(self, *names: str) -> dict[str, Any]:
+        """Only the named methods' settings, so that a change to another's reruns nothing."""
+        return {name: self.methods[name] for name in names if self.methods.get(name)}
+
+    def in_full(self, *names: str) -> dict[str, Any]:
+        """Every setting with its default filled in, for the record."""
+        own = {name: find_method(name).settings(self.methods.get(name)).model_dump(mode="json") for name in names}
+        return self.model_dump(mode="json", exclude={"methods"}) | own
+
+    def resampling(self) -> dict[str, Any]:
+        return {"fbf": self.fbf.model_dump(), "output": self.output.model_dump()}
