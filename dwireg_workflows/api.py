@@ -1,4 +1,4 @@
-"""The Python API on files and arrays. With the interfaces, the workflow factories and the runner, it is all that is public."""
+"""The Python API on files and arrays. Beside it, only the interfaces, workflow factories and runners are public."""
 
 from dwireg_workflows.core.compute import use_threads
 from dwireg_workflows.core.images import DWI, Image

@@ -1,11 +1,14 @@
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-import dwireg_workflows  # noqa: F401  (switches off Nipype's version check before any test imports Nipype)
+from dwireg_workflows.core.compute import use_threads
+from dwireg_workflows.interfaces.stages.phantoms import write_phantoms
+from tests import support
 
 
 def missing(what):
@@ -31,3 +34,34 @@ def shared():
 def require():
     """``require("mrconvert")`` gives the path of an outside program."""
     return lambda program: shutil.which(program) or missing(program)
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """Tests run side by side, so each keeps to one core unless it says otherwise."""
+    with use_threads(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """Four coarse phantoms as a BIDS dataset. Tests must not change it."""
+    root = tmp_path_factory.mktemp("cohort")
+    sources = write_phantoms(root, 4, support.VOXEL_MM).values()
+    return SimpleNamespace(root=root, scans=[s.in_file for s in sources], masks=[s.mask_file for s in sources])
+
+
+@pytest.fixture(scope="session")
+def registered(cohort, tmp_path_factory):
+    """The folder of the second phantom, registered to the first."""
+    out = tmp_path_factory.mktemp("registered")
+    support.register(cohort.scans[:2], out, "--fixed-mask", cohort.masks[0], "--moving-mask", cohort.masks[1])
+    return out
+
+
+@pytest.fixture(scope="session")
+def template(cohort, tmp_path_factory):
+    """The folder of the first three phantoms' template."""
+    out = tmp_path_factory.mktemp("template")
+    support.dwireg(*support.template_words(cohort, out))
+    return out

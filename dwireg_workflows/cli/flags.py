@@ -93,7 +93,7 @@ def add_template(parser: ArgumentParser) -> None:
         "--leave-one-out",
         dest="template.leave_one_out",
         **SWITCH,
-        help="register each subject to the average of the others (default: for 3 to 15 subjects)",
+        help="register each subject to the average of the others (default: for up to 15 subjects)",
     )
     group.add_argument(
         "--no-leave-one-out",

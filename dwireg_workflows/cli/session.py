@@ -4,6 +4,7 @@ import logging
 import os
 from argparse import Namespace
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,7 @@ class Session:
 
     def _checked(self, source: Source) -> ImageSize:
         declared = self.recipe.input
-        kind, header, _ = Source(**vars(source) | {"kind": declared.kind, "format": declared.format}).open()
+        kind, header, _ = replace(source, kind=declared.kind, format=declared.format).open()
         header.verify()
         if source.mask_file:
             load_mask(source.mask_file, header.grid)

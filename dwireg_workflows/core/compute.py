@@ -9,8 +9,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, partial
+from typing import Any, TypeVar, cast
 
 import numba
 from threadpoolctl import ThreadpoolController
@@ -21,21 +21,26 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 # Everything but the assumption that there is no NaN or infinity: kernels test for those.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
+}
+_jit: Any = partial(cast(Any, numba.njit), no_cfunc_wrapper=True, **_OPTIONS)
 _CHUNKS_PER_THREAD = 4
 _local = threading.local()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a loop on first use and keep it on disk. Each new mix of argument types compiles it again."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = _jit()(function)
     compiled._cache = KernelCache(function)
     return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _jit(forceinline=True, no_cpython_wrapper=True)(function)
 
 
 def available_cores() -> int:
@@ -91,6 +96,11 @@ def run_parallel(loop: Callable[..., R], count: int, *arguments: Any, grain: int
     threads = thread_count()
     pieces = 1 if threads == 1 else max(1, min(threads * _CHUNKS_PER_THREAD, count // grain))
     return parallel_map(lambda i: loop(count * i // pieces, count * (i + 1) // pieces, *arguments), range(pieces))
+
+
+def in_blocks(function: Callable[[slice], R], count: int, size: int) -> list[R]:
+    """``function`` of each run of ``size`` items: for numpy work whose temporaries should stay in the cache."""
+    return parallel_map(function, [slice(start, min(start + size, count)) for start in range(0, count, size)])
 
 
 @cache

@@ -97,6 +97,11 @@ def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return out
 
 
+def nonempty(data: np.ndarray) -> np.ndarray:
+    """The voxels of (X, Y, Z, C) data that hold anything but zeros."""
+    return np.einsum("xyzc,xyzc->xyz", data, data) > 0
+
+
 def floats(array: np.ndarray) -> np.ndarray:
     """The array as kernels take it (writeable, C-contiguous float32), copied only if it must be."""
     return np.require(array, np.float32, ["C", "W", "E"])

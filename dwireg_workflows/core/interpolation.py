@@ -46,16 +46,12 @@ def voxel_frame(grid: Grid) -> tuple[Any, Any]:
 
 
 class SplineImage:
-    """A many-channel image as a cubic B-spline, with exact spatial derivatives. Channels are padded to whole lanes.
+    """An image as a cubic B-spline, with exact spatial derivatives. Channels are padded to whole lanes."""
 
-    With ``exact=False`` the voxels themselves are the coefficients: the spline then blurs by 0.58 voxels, about
-    equally at every position, and never leaves the range of the data.
-    """
-
-    def __init__(self, data: np.ndarray, grid: Grid, exact: bool = True) -> None:
+    def __init__(self, data: np.ndarray, grid: Grid) -> None:
         data = lanes.padded(data.reshape(*grid.shape, -1))
         # Two repeated voxels on every side let the kernel read its 4x4x4 block without tests.
-        self._coefficients = np.pad(spline_coefficients(data) if exact else data, [(2, 2)] * 3 + [(0, 0)], "edge")
+        self._coefficients = np.pad(spline_coefficients(data), [(2, 2)] * 3 + [(0, 0)], "edge")
         self._frame = voxel_frame(grid)
         self.channels = data.shape[3]
 

@@ -76,7 +76,14 @@ class KernelCache(NullCache):
         if (folder := cache_folder()) is None:
             raise OSError("there is no cache folder")
         sources = [_digest(path) for path in (self._source, *(Path(__file__).with_name(n) for n in _SHARED_HELPERS))]
-        key = sources, str(signature), codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK
+        key = (
+            sources,
+            str(signature),
+            codegen.magic_tuple(),
+            numba.__version__,
+            sys.version,
+            os.environ.get("NUMBA_BOUNDSCHECK"),
+        )
         return folder / f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.kernel"
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from dwireg_workflows.core import harmonics
 from dwireg_workflows.core.filters import dilate
 from dwireg_workflows.core.grid import Grid, bounding_box
-from dwireg_workflows.core.images import DWI, Image, Scan, Shell, floats, scatter
+from dwireg_workflows.core.images import DWI, Image, Scan, Shell, floats, nonempty, scatter
 from dwireg_workflows.core.models.tensor import DIFFUSIVITY_RANGE, clip_eigenvalues, fit_signals, from_matrices
 
 _MARGIN_SHARE = 0.07
@@ -99,7 +99,7 @@ def _tensors_like(fods: np.ndarray) -> np.ndarray:
     """Each FOD's second moment as the anisotropic part of a tensor of ordinary diffusivity."""
     directions = harmonics.hemisphere(60)
     moments = harmonics.fitting_matrix(directions, 2) @ from_matrices(directions[:, :, None] * directions[:, None])
-    present = fods.any(axis=3)
+    present = nonempty(fods)
     mass = np.sqrt(4 * np.pi) * np.percentile(fods[present][:, 0], 90)
     shape = fods[..., 1:6] @ moments[1:] / mass
     return clip_eigenvalues((1.2e-3 * shape + 0.8e-3 * np.array([1, 1, 1, 0, 0, 0])) * present[..., None])

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dwireg_workflows.core.grid import Grid
-from dwireg_workflows.core.images import Image, floats, scatter
+from dwireg_workflows.core.images import Image, floats, nonempty, scatter
 from dwireg_workflows.core.interpolation import Interpolation, sample, within
 from dwireg_workflows.core.models.tensor import clip_eigenvalues
 from dwireg_workflows.core.reorient.point_spread import reorient_fods
@@ -48,7 +48,7 @@ class Resampler:
             inside = within(image.grid, self.positions)
             values = sample(image.data, image.grid, self.positions[inside], interpolation)
             return Image(scatter(values, inside), self.grid, image.kind)
-        present = image.data.any(axis=3)
+        present = nonempty(image.data)
         # FODs fade with the share of tissue. A tensor must not: that would be a fall in diffusivity.
         fades = image.kind == "fod"
         inside = self.share(present, image.grid) > (1e-3 if fades else 0.5)

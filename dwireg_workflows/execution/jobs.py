@@ -16,7 +16,7 @@ _INPUT_ERROR = re.compile(r"^\s*dwireg_workflows\.errors\.InputError: (.*)", re.
 
 @dataclass(frozen=True)
 class Failure:
-    """``bad_input`` if the user can mend it; ``lost`` if the job died without a word, perhaps through no fault of its own."""
+    """``bad_input`` if the user can mend it; ``lost`` if the job died, perhaps through no fault of its own."""
 
     cause: str
     details: str = ""

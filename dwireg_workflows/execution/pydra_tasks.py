@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 import pickle
 import shutil
 import types
@@ -12,7 +13,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from fileformats.generic import File
 from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph, topological_sort
@@ -26,15 +26,22 @@ from dwireg_workflows.execution.jobs import Failure
 from dwireg_workflows.interfaces.base import RECEIPT, still_valid
 from dwireg_workflows.interfaces.catalogue import STAGES
 from dwireg_workflows.interfaces.stages.fingerprints import fingerprint
+from dwireg_workflows.io.files import PathLike
 
 
-class TrackedFile(File):
+class TrackedFile(os.PathLike):
     """A file that counts as changed when Nipype would think so: the gradient table beside an image is part of it."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = str(Path(path).absolute())
+
+    def __fspath__(self) -> str:
+        return self._path
 
 
 @register_serializer(TrackedFile)
 def _describe_file(file: TrackedFile, cache: Any) -> Iterator[bytes]:
-    yield repr((__version__, fingerprint(file.fspath))).encode()
+    yield repr((__version__, fingerprint(file))).encode()
 
 
 def _run_stage(stage: str, **inputs: Any) -> dict[str, Any]:
@@ -45,8 +52,8 @@ def _run_stage(stage: str, **inputs: Any) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     return (
-        str(value)
-        if isinstance(value, File)
+        os.fspath(value)
+        if isinstance(value, os.PathLike)
         else [_plain(each) for each in value]
         if isinstance(value, list)
         else value

@@ -4,6 +4,7 @@ Nipype's own loop rescans the whole graph at every poll and sleeps between polls
 costs little for two nodes or ten thousand, and it knows about lost jobs and dropped files.
 """
 
+import contextlib
 import logging
 from collections import Counter, deque
 from pathlib import Path
@@ -134,10 +135,8 @@ class _Pass:
         for node, failure in self._failures.items():
             lines.append(f"{describe(node)}: {failure.cause}")
             if failure.details:
-                try:
+                with contextlib.suppress(OSError):  # a full disk, most likely, which the cause already says
                     lines[-1] += f" (see {write_text(Path(node.output_dir()) / 'traceback.txt', failure.details)})"
-                except OSError:  # a full disk, most likely, which the cause already says
-                    pass
         if all(failure.bad_input for failure in self._failures.values()):
             return InputError("\n".join(lines))
         return WorkflowError("\n".join([*lines, "Finished work is kept: the same command resumes."]))

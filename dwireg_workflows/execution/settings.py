@@ -11,13 +11,13 @@ class ExecutionSettings(Settings):
     """None of these changes a result. ``nprocs`` and ``mem_gb`` are for local runs, and the last six for SLURM."""
 
     engine: Literal["local", "slurm", "pydra"] = "local"
-    nprocs: int | None = Setting(None, ge=1, le=4096)
-    omp_nthreads: int | None = Setting(None, ge=1, le=256)
-    mem_gb: float | None = Setting(None, gt=0)
+    nprocs: int | None = Setting(default=None, ge=1, le=4096)
+    omp_nthreads: int | None = Setting(default=None, ge=1, le=256)
+    mem_gb: float | None = Setting(default=None, gt=0)
     drop_intermediates: bool = False
     partition: str | None = None
     account: str | None = None
     sbatch_args: str = ""
-    max_jobs: int = Setting(200, ge=1)
-    retries: int = Setting(2, ge=0, le=20)
-    poll_seconds: float = Setting(2.0, ge=0.1, le=600)
+    max_jobs: int = Setting(default=200, ge=1)
+    retries: int = Setting(default=2, ge=0, le=20)
+    poll_seconds: float = Setting(default=2.0, ge=0.1, le=600)

@@ -48,7 +48,7 @@ class Stage(SimpleInterface):
         for attribute, base, fields in ("input_spec", StageInputs, inputs), ("output_spec", TraitedSpec, found):
             # The names let pickle find the classes.
             names = {"__module__": cls.__module__, "__qualname__": f"{cls.__name__}.{attribute}"}
-            setattr(cls, attribute, type(base)(attribute, (base,), fields | names))
+            setattr(cls, attribute, type(attribute, (base,), fields | names))
 
     def _run_interface(self, runtime: Any) -> Any:
         given, folder = self.inputs.get_traitsfree(), Path(runtime.cwd)

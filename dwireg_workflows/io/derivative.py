@@ -20,7 +20,8 @@ _IGNORED = """*.html
 *_dwiref.*
 *_metrics.json
 *_xfm.*
-metrics.*
+metrics.tsv
+summary.json
 methods.md
 """
 

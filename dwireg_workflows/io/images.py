@@ -6,8 +6,9 @@ from typing import Any, cast
 import numpy as np
 
 from dwireg_workflows.core import harmonics
-from dwireg_workflows.core.images import Image, Kind, floats
-from dwireg_workflows.core.models.tensor import mean_diffusivity
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Image, Kind, floats, nonempty
+from dwireg_workflows.core.models.tensor import mean_diffusivity, to_matrices
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.arrays import open_image, read_finite, save_array
 from dwireg_workflows.io.files import PathLike
@@ -56,10 +57,10 @@ def load_image(path: PathLike, kind: str | None = None, format: str | None = Non
         raise InputError(f"{path}: has {volumes} volumes, but a {kind} image has {fits[1]}. Check its kind.")
     # MRtrix marks a missing peak with NaN, which must not empty the voxel's other peaks.
     data = np.nan_to_num(header.read().reshape(*header.shape[:3], -1)) if kind == "peaks" else read_finite(header)
+    if kind == "tensor":
+        _check_tensors(data, header.grid, path, str(format))
     if format != "mrtrix":
         data = data @ floats(to_world(kind, layout, header.grid, volumes))
-    if kind == "tensor":
-        _check_tensors(data, path, format)
     return Image(floats(data), header.grid, cast(Kind, kind))
 
 
@@ -87,14 +88,17 @@ def save_image(path: PathLike, image: Image, format: str = "mrtrix", **sidecar: 
     return Path(path)
 
 
-def _check_tensors(data: np.ndarray, path: PathLike, format: str | None) -> None:
-    """A wrong order shows as negative diagonals, and a wrong unit as an impossible diffusivity."""
-    tensors = data[data.any(axis=3)]
-    if not len(tensors):
+def _check_tensors(data: np.ndarray, grid: Grid, path: PathLike, format: str) -> None:
+    """A wrong order shows as tensors that are not positive definite, and a wrong unit as an impossible diffusivity."""
+    stored = data[nonempty(data)]
+    if not len(stored):
         raise InputError(f"{path}: holds only zeros. Check that it is the right file.")
-    if (tensors[:, :3] > 0).all(axis=1).mean() < 0.6:
-        raise InputError(f"{path}: read as {format!r}, most tensors have a negative diagonal. Name its true format.")
-    typical = np.percentile(mean_diffusivity(tensors), 75)
+    stored = stored[:: len(stored) // 5000 + 1]
+    readings = {name: stored @ to_world("tensor", layout, grid, 6) for name, layout in LAYOUTS["tensor"].items()}
+    sound = {name: (np.linalg.eigvalsh(to_matrices(each))[:, 0] > 0).mean() for name, each in readings.items()}
+    if sound[format] < 0.5 * max(sound.values()):
+        raise InputError(f"{path}: read as {format!r}, its tensors are not positive definite. Name its true format.")
+    typical = np.percentile(mean_diffusivity(readings[format]), 90)
     if not 2e-5 < typical < 1e-2:
         raise InputError(
             f"{path}: read as {format!r}, its typical diffusivity is {typical:.2g} mm^2/s, which no tissue has. "

@@ -13,7 +13,7 @@ from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.frames import fsl_frame, voxel_frame, world_frame
 
 _OURS = ["xx", "yy", "zz", "xy", "xz", "yz"]
-_REFERENCES = {world_frame: "xyz", voxel_frame: "ijk", fsl_frame: "bvec"}
+_REFERENCES: dict[object, str] = {world_frame: "xyz", voxel_frame: "ijk", fsl_frame: "bvec"}
 
 
 @dataclass(frozen=True)

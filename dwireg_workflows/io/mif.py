@@ -61,7 +61,7 @@ def header_bytes(data: np.ndarray, grid: Grid, gradients: np.ndarray | None) -> 
 
 
 def _read_fields(path: Path) -> dict[str, list[str]]:
-    fields = defaultdict(list)
+    fields: dict[str, list[str]] = defaultdict(list)
     with reading(path) as stream:
         for _ in range(_LONGEST_HEADER):
             line = stream.readline(_LONGEST_HEADER)

@@ -18,7 +18,7 @@ def read_header(path: Path) -> Header:
     kind = next((kind for kind in (nib.Nifti1Header, nib.Nifti2Header) if kind.may_contain_header(block)), None)
     if kind is None:
         raise InputError(
-            f"{path}: is not a NIfTI or MRtrix image, or its header is truncated. Give a .nii, .nii.gz, .mif or .mif.gz."
+            f"{path}: is not a NIfTI or MRtrix image, or its header is truncated. Give a .nii or .mif file."
         )
     try:
         header = kind(block[: kind.sizeof_hdr], check=False)

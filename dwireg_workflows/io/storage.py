@@ -118,7 +118,7 @@ def reading(path: Path) -> Iterator[Any]:
     try:
         with igzip.open(path, "rb") if gzipped(path) else path.open("rb") as stream:
             yield stream
-    except (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:
+    except (EOFError, igzip.BadGzipFile, isal_zlib.IsalError, zlib.error) as error:
         raise _truncated(path, str(error)) from None
 
 

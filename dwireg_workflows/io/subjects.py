@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dwireg_workflows.core.grid import Grid
-from dwireg_workflows.core.images import DWI, Gradients, Image, Scan
+from dwireg_workflows.core.images import DWI, Gradients, Image, Scan, nonempty
 from dwireg_workflows.core.models.response import Response
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.archives import load_archive
@@ -57,7 +57,7 @@ class Source:
         if kind == "dwi":
             return self.read_dwi(check)
         image = load_image(self.in_file, kind, self.format)
-        present = image.data.any(axis=3)
+        present = nonempty(image.data)
         if not self.mask_file and present.mean() > 0.9:
             raise InputError(f"{self.in_file}: is not masked, and a mask cannot be computed from it. Give a mask.")
         return image, self._usable(present & load_mask(self.mask_file, header.grid) if self.mask_file else present)

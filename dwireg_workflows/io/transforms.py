@@ -109,16 +109,16 @@ def _load_itk(path: Path, start: bytes) -> Transform:
     from nitransforms.io import itk
 
     try:
-        if not start.startswith(b"\x89HDF"):
-            with path.open("rb") as stream:
-                is_text = b"Insight Transform" in start
-                array = itk.ITKLinearTransformArray
-                parts = (array.from_string(read_text(path)) if is_text else array.from_binary(stream)).xforms
+        if start.startswith(b"\x89HDF"):
+            with h5py.File(path) as file:
+                parts = itk.ITKCompositeH5.from_h5obj(file)
+        elif b"Insight Transform" in start:
+            parts = itk.ITKLinearTransformArray.from_string(read_text(path)).xforms
             if len(parts) != 1:
                 raise ValueError(f"it holds {len(parts)} transforms, one a volume perhaps")
         else:
-            with h5py.File(path) as file:
-                parts = itk.ITKCompositeH5.from_h5obj(file)
+            with path.open("rb") as stream:
+                parts = [itk.ITKLinearTransform.from_binary(stream)]
     except Exception as error:  # the reader raises a dozen kinds
         raise InputError(
             f"{path}: is not a single ITK affine or composite transform ({error}). Export it anew."

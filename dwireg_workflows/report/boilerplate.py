@@ -14,16 +14,15 @@ _REFERENCES = {
     "magnetic resonance images. IEEE Transactions on Medical Imaging 20:1131-1139, 2001.",
     "csd": "Tournier J-D, Calamante F, Connelly A. Robust determination of the fibre orientation distribution in "
     "diffusion MRI. NeuroImage 35:1459-1472, 2007.",
-    "raffelt": "Raffelt DA, Tournier J-D, Fripp J, Connelly A, Crozier S, Salvado O. Symmetric diffeomorphic "
-    "normalisation of fibre orientation distributions.",
+    "raffelt": "Raffelt D, Tournier J-D, Fripp J, Crozier S, Connelly A, Salvado O. Symmetric diffeomorphic "
+    "registration of fibre orientation distributions. NeuroImage 56:1171-1180, 2011.",
     "fbf": "Yap P-T, Shen D. Spatial transformation of DWI data using non-negative sparse representation. "
     "IEEE Transactions on Medical Imaging 31:2035-2049, 2012.",
-    "lor": "Jensen HG, Lauze F, Darkner S. Information-theoretic registration with explicit reorientation of "
-    "diffusion-weighted images. Journal of Mathematical Imaging and Vision 64, 2022.",
-    "jt": "Khader M, Schiavi E, Ben Hamza A. A multicomponent approach to nonrigid registration of diffusion tensor "
-    "images. Applied Intelligence 46, 2017.",
+    "lor": "Jensen HG et al. Locally orderless registration of diffusion-weighted images (LOR-DWI), nonrigid form.",
+    "jt": "Khader M, Ben Hamza A, Martin A, Schiavi E. Multicomponent Jensen-Tsallis nonrigid registration of "
+    "diffusion tensor images.",
     "variational": "Barbieri S, Welk M, Weickert J. A variational approach to the registration of tensor-valued "
-    "images. In: Tensors in Image Processing and Computer Vision. Springer, 2009.",
+    "images. Preprint 221, Department of Mathematics, Saarland University, 2008.",
 }
 _METHODS = {
     "rigid": "rigid registration",
@@ -58,17 +57,18 @@ def template_paragraph(
         robust = settings["template"]["average"] == "robust"
         text = (
             f"A study template was built from {built_from} scans with {_TOOL}. Starting from their average with the "
-            f"brains' centres joined, the scans were registered to the template and averaged anew in {len(history) - 1} "
-            f"rounds, by {_described(method)}. After each round the template was moved so that the mean transform was "
-            f"the identity. The final maps are {'geometric medians' if robust else 'means'} over the scans that cover "
-            "each voxel. "
+            "brains' centres joined, the scans were registered to the template and averaged anew in "
+            f"{len(history) - 1} rounds, by {_described(method)}. After each round the template was moved so that the "
+            f"mean transform was the identity. The final maps are {'geometric medians' if robust else 'means'} over "
+            "the scans that cover each voxel. "
         )
         text += f"The other {total - built_from} scans were then registered to it. " * (total > built_from)
     text += f"{failed} scans could not be processed and were left out. " * (failed > 0)
     if not settings["transforms_only"]:
         text += (
             f"{_resampling(method)} Fibre orientation distributions were estimated by constrained spherical "
-            "deconvolution [csd], with one response for each protocol, and reoriented by point-spread functions [raffelt]."
+            "deconvolution [csd], with one response for each protocol, and reoriented by point-spread "
+            "functions [raffelt]."
         )
     return _cited(text.strip())
 

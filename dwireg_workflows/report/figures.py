@@ -46,7 +46,7 @@ def edge_views(fixed: Scan, moved_tensors: np.ndarray) -> bytes:
 
 
 def warp_views(fixed: Scan, field: Field) -> bytes:
-    """Lines that are straight and evenly spaced in the moving scan, over the log Jacobian, both less the linear part."""
+    """Lines that are straight and even in the moving scan, over the log Jacobian, both less the linear part."""
     figure, grid = _dark(4.2), fixed.grid
     volume = np.log2(np.maximum(determinants(field) / np.linalg.det(field.linear), 1e-3))
     to_voxels = grid.world_to_voxel[:3, :3] @ np.linalg.inv(field.linear[:3, :3])

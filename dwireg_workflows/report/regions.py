@@ -11,7 +11,7 @@ _PATCH_VOXELS = 13
 
 
 def view_indices(mask: np.ndarray) -> tuple[int, int, int]:
-    """Slices a little off the midline and above the middle, which cut the cingulum, callosum and corticospinal tract."""
+    """Slices just off the midline and above the middle, which cut the cingulum, callosum and corticospinal tract."""
     x, y, z = np.nonzero(mask)
     return int(np.percentile(x, 56)), int(np.percentile(y, 52)), int(np.percentile(z, 62))
 

@@ -13,7 +13,7 @@ from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.io.names import check_labels
 from dwireg_workflows.workflows.recipe import Recipe
 from dwireg_workflows.workflows.resources import ImageSize
-from dwireg_workflows.workflows.wiring import SOURCE_FIELDS, Port, Wiring, is_slow, needs_of, registration
+from dwireg_workflows.workflows.wiring import SOURCE_FIELDS, Inputs, Port, Wiring, is_slow, needs_of, registration
 
 _TEMPLATE_MAPS = ("tensor_file", "fod_file", "fa_file", "md_file", "b0_file", "mask_file")
 OUTPUTS = ("template_file", *_TEMPLATE_MAPS, "transform_files", "inverse_files", "table_file", "report_file")
@@ -42,7 +42,7 @@ class Cohort:
     def prepare(self, published: bool) -> dict[str, Port]:
         scans = {}
         for index, label in enumerate(self.labels):
-            options = {field[:-1]: (self.wiring.inputnode, (field, _entry, index)) for field in INPUTS}
+            options: Inputs = {field[:-1]: (self.wiring.inputnode, (field, _entry, index)) for field in INPUTS}
             options |= self.recipe.input.model_dump() | {"needs": [*needs_of(self.recipe.method), "response"]}
             options |= {"publish_as": label, "out_dir": self.output_dir} if published else {}
             scans[label] = self._own(stages.PrepareScan, "prepare", "prepare", label, **options), "subject_file"
@@ -52,7 +52,7 @@ class Cohort:
         # Only the template's builders shape the response, so that adding a subject later changes no one else.
         everyone = self.wiring.gather("for_responses", [scans[label] for label in self._builders()])
         pool = self.wiring.stage(stages.PoolResponses, "responses", "light", self.largest, subject_files=everyone)
-        shared = {"responses_file": (pool, "responses_file")}
+        shared: Inputs = {"responses_file": (pool, "responses_file")}
         return {
             label: (self._own(stages.AddFODs, "fods", "fod", label, subject_file=scan, **shared), "subject_file")
             for label, scan in scans.items()
@@ -68,16 +68,15 @@ class Cohort:
         levels = len(method.settings(self.recipe.methods.get(method.name)).levels)
         found: dict[str, Port] = {}
         for number, step in enumerate(plan_rounds(method.name, method.linear, levels, plan), 1):
-            shared = {
+            shared: Inputs = {
                 "round_file": (average, "round_file"),
                 "step": asdict(step),
                 "stage": f"round {number}, {step.method}",
             }
             for label, weight in weights.items():
-                options = shared | {"subject_file": scans[label], "registration_file": found.get(label)}
+                options: Inputs = shared | {"subject_file": scans[label], "registration_file": found.get(label)}
                 options |= {"settings": self.recipe.methods.get(step.method), "slow": is_slow(step.method)}
-                # While heads still lie anyhow, a subject's own ghost is the steadiest thing to hold on to.
-                options["own_weight"] = weight * (plan.leaves_one_out(len(weights)) and number > 1)
+                options["own_weight"] = weight * plan.leaves_one_out(len(weights))
                 found[label] = (
                     self._own(stages.AlignSubject, f"round{number}", "register", label, **options),
                     "registration_file",
@@ -93,7 +92,7 @@ class Cohort:
         return found, (average, "round_file")
 
     def finish(self, scans: dict[str, Port], found: dict[str, Port], last_round: Port) -> Port:
-        options = self._together("final_scans", scans) | {"round_file": last_round, "out_dir": self.output_dir}
+        options: Inputs = self._together("final_scans", scans) | {"round_file": last_round, "out_dir": self.output_dir}
         options["registration_files"] = self.wiring.gather("final_registrations", list(found.values()))
         options |= {"average": self.recipe.template.average, "output": self.recipe.output.model_dump(), "slow": True}
         node = self.wiring.stage(stages.FinishTemplate, "template", "average", **options)
@@ -114,7 +113,11 @@ class Cohort:
         weights, methods = self._builders(), stages_of(recipe.method)
         for label in self.labels:
             if label in found:
-                options = {"registration_file": found[label], "round_file": last_round, "weight": weights[label]}
+                options: Inputs = {
+                    "registration_file": found[label],
+                    "round_file": last_round,
+                    "weight": weights[label],
+                }
             else:
                 options = registration(recipe.method) | {"fixed_file": template, "moving_file": scans[label]}
                 node = self._own(
@@ -141,7 +144,7 @@ class Cohort:
             field: wiring.gather(field + "s", [(node, field) for node in exports])
             for field in ("transform_file", "inverse_file", "quality_file")
         }
-        common = {
+        common: Inputs = {
             "subjects": self.labels,
             "template_file": template,
             "round_file": last_round,

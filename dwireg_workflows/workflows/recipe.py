@@ -26,11 +26,11 @@ class InputSettings(Settings):
 class ValidationSettings(Settings):
     """``noise`` levels are Rician standard deviations as a share of the brain's median b0."""
 
-    methods: tuple[str, ...] = Setting(("affine", "auto"), min_length=1)
-    seeds: tuple[Annotated[int, Setting(ge=0)], ...] = Setting((0,), min_length=1)
-    noise: tuple[Annotated[float, Setting(ge=0, le=1)], ...] = Setting((0.04,), min_length=1)
+    methods: tuple[str, ...] = Setting(default=("affine", "auto"), min_length=1)
+    seeds: tuple[Annotated[int, Setting(ge=0)], ...] = Setting(default=(0,), min_length=1)
+    noise: tuple[Annotated[float, Setting(ge=0, le=1)], ...] = Setting(default=(0.04,), min_length=1)
     warp: WarpKind = "bspline"
-    size_mm: float = Setting(3.0, gt=0, le=30)
+    size_mm: float = Setting(default=3.0, gt=0, le=30)
 
 
 class Recipe(Settings):

@@ -10,7 +10,7 @@ from dwireg_workflows.interfaces.stages.register import stages_of
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.workflows.recipe import Recipe
 from dwireg_workflows.workflows.resources import ImageSize
-from dwireg_workflows.workflows.wiring import Wiring, needs_of, registration, source_fields
+from dwireg_workflows.workflows.wiring import Inputs, Wiring, needs_of, registration, source_fields
 
 _TRANSFORMS = ("transform_file", "inverse_file", "metrics_file")
 _IMAGES = ("dwi_file", "tensor_file", "fa_file", "fod_file")
@@ -63,13 +63,13 @@ def init_registration_wf(
     wiring = Wiring(name, inputs, outputs, omp_nthreads)
     scans: dict[str, Any] = {}
     for side in "fixed", "moving":
-        options = wiring.source(side) | recipe.input.model_dump() | {"needs": needs_of(method)}
+        options: Inputs = wiring.source(side) | recipe.input.model_dump() | {"needs": needs_of(method)}
         scans[f"{side}_file"] = wiring.stage(PrepareScan, side, "prepare", size, about=side, **options), "subject_file"
     found = None
     for stage in stages:
         options = registration(stage) | scans | {"settings": recipe.tables(stage), "initial_file": found}
         found = wiring.stage(name=stage.replace("-", "_"), work="register", size=size, **options), "registration_file"
-    common = scans | {"registration_file": found, "out_dir": output_dir}
+    common: Inputs = scans | {"registration_file": found, "out_dir": output_dir}
     export = wiring.stage(
         ExportPair, "export", "register", size, method=method, settings=recipe.tables(*stages), **common
     )

@@ -10,7 +10,7 @@ from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.workflows.cohort import INPUTS, OUTPUTS, Cohort
 from dwireg_workflows.workflows.recipe import Recipe
 from dwireg_workflows.workflows.resources import ImageSize
-from dwireg_workflows.workflows.wiring import Port, Wiring, needs_of
+from dwireg_workflows.workflows.wiring import Inputs, Port, Wiring, needs_of
 
 
 def init_template_wf(
@@ -67,7 +67,7 @@ def init_template_wf(
     found: dict[str, Port] = {}
     last_round = None
     if existing_template:
-        options = {
+        options: Inputs = {
             "in_file": (wiring.inputnode, "template_file"),
             "mask_file": (wiring.inputnode, "template_mask_file"),
         }

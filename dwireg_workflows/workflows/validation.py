@@ -19,7 +19,7 @@ from dwireg_workflows.interfaces.stages.register import stages_of
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.workflows.recipe import Recipe
 from dwireg_workflows.workflows.resources import ImageSize
-from dwireg_workflows.workflows.wiring import Wiring, needs_of, registration, source_fields
+from dwireg_workflows.workflows.wiring import Inputs, Wiring, needs_of, registration, source_fields
 
 
 def init_validation_wf(
@@ -56,7 +56,7 @@ def init_validation_wf(
     methods = list(dict.fromkeys(plan.methods))
     inputs = [*source_fields("dwi"), "truth_file", "truth_format"]
     wiring = Wiring(name, inputs, ("metrics_file", "table_file", "report_file"), omp_nthreads)
-    options = wiring.source("dwi") | {"kind": "dwi", "gradient_check": recipe.input.gradient_check}
+    options: Inputs = wiring.source("dwi") | {"kind": "dwi", "gradient_check": recipe.input.gradient_check}
     original = wiring.stage(PrepareScan, "prepare", "prepare", size, **options), "subject_file"
     scores, shown = [], None
     for seed in dict.fromkeys(plan.seeds):

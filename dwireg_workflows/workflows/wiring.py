@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-from nipype.interfaces.utility import IdentityInterface, Merge
+from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
 from dwireg_workflows.core.registration.registry import find_method
 from dwireg_workflows.interfaces.base import Stage, StageNode
 from dwireg_workflows.interfaces.catalogue import STAGES, Register
+from dwireg_workflows.interfaces.gather import Gather
 from dwireg_workflows.workflows.resources import ImageSize, Work, estimate
 
 SOURCE_FIELDS = {"": "in_file", "_mask": "mask_file", "_bval": "bval_file", "_bvec": "bvec_file", "_grad": "grad_file"}
 Port = tuple[Node, Any]
+Inputs = dict[str, Any]
 
 
 class Wiring:
@@ -41,14 +43,14 @@ class Wiring:
         ports = {field: value for field, value in inputs.items() if isinstance(value, tuple)}
         values = {field: value for field, value in inputs.items() if value is not None and field not in ports}
         light = work == "light"
-        options = {"n_procs": 1 if light else self._threads, "run_without_submitting": light}
+        options: Inputs = {"n_procs": 1 if light else self._threads, "run_without_submitting": light}
         node = StageNode(interface(**values), name, about, stage, **estimate(work, size, count, slow), **options)
         self.connect(node, **ports)
         return node
 
     def gather(self, name: str, ports: Sequence[Port]) -> Port:
         """The list of some outputs."""
-        node = Node(Merge(len(ports), no_flatten=True), name, run_without_submitting=True)
+        node = Node(Gather(len(ports), no_flatten=True), name, run_without_submitting=True)
         self.connect(node, **{f"in{index}": port for index, port in enumerate(ports, 1)})
         return node, "out"
 

@@ -52,10 +52,11 @@ def brain(points: np.ndarray) -> Tissue:
     depth = (
         np.linalg.norm(points / BRAIN_RADII * np.column_stack([1 + y / 500, zero + 1, 1 - z / 600]), axis=1) - 1
     ) * 60
-    folds = np.sin(x / 5.1 + 2 * np.sin(y / 17)) + np.sin(y / 5.7 + 2 * np.sin(z / 13)) + np.sin(z / 4.6 + x / 19)
+    u, v, w = 55 * points.T / (np.linalg.norm(points, axis=1) + 1e-6)
+    folds = np.sin(u / 3.6 + 2 * np.sin(v / 17)) + np.sin(v / 3.9 + 2 * np.sin(w / 13)) + np.sin(w / 3.3 + u / 19)
     ventricles = inside((np.hypot(np.hypot((across - 11) / 6, y / 27), (z - 1 + y * y / 130) / 7) - 1) * 6)
     fluid = np.maximum(ventricles, inside(-depth - 3 - 3 * np.maximum(folds - 0.8, 0)))
-    white = inside(depth + 14 + 3.5 * folds) * (1 - fluid)
+    white = inside(depth + 15 + 7 * folds) * (1 - fluid)
     rise = np.maximum(z + 50, 0)
     tracts = [
         (np.maximum(np.abs(z - 14 - x * x / 75 + y * y / 100) - 5, np.abs(y) - 44), (zero + 1, zero, x / 37)),
@@ -68,9 +69,9 @@ def brain(points: np.ndarray) -> Tissue:
         (np.hypot(across - 38 + y * y / 400, z + 16 + y / 8) - 7, (-side * y / 200, zero + 1, zero - 1 / 8)),
     ]
     shares = np.array([inside(distance) for distance, _ in tracts])
-    rest = 0.6 * np.maximum(1 - shares.sum(axis=0), 0)
+    rest = (0.6 - 0.3 * np.tanh(folds)) * np.maximum(1 - shares.sum(axis=0), 0)
     shares = np.vstack([shares / np.maximum(shares.sum(axis=0), 1), rest])
-    directions = [*(np.column_stack(direction) for _, direction in tracts), points + 25 * np.cos(points[:, ::-1] / 11)]
+    directions = [*(np.column_stack(direction) for _, direction in tracts), points + 1e-3]
     head = inside(depth)
     fibres = [(head * white * share, direction) for share, direction in zip(shares, directions, strict=True)]
     return Tissue(head * (1 - fluid - white * shares.sum(axis=0)), head * fluid, fibres)
@@ -123,7 +124,7 @@ def with_rician_noise(dwi: DWI, mask: np.ndarray, level: float, seed: int | Sequ
     rng = np.random.default_rng(seed)
     sigma = np.float32(level * np.median(dwi.mean(~dwi.gradients.weighted)[mask]))
     out = np.empty(dwi.data.shape, np.float32, order="F")
-    for index in range(out.shape[3]):
-        real, imaginary = sigma * rng.standard_normal((2, *mask.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
+    for index in range(dwi.data.shape[3]):
+        real, imaginary = sigma * rng.standard_normal((2, *dwi.grid.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
         out[..., index] = np.sqrt(np.square(dwi.data[..., index] + real) + np.square(imaginary))
     return DWI(out, dwi.grid, dwi.gradients)

@@ -52,6 +52,8 @@ def doubts(scores: Mapping[str, Any]) -> list[str]:
         found.append(f"the brains overlap poorly (Dice {scores['dice']:.2f})")
     if scores["angle_deg"] is not None and scores["angle_deg"] > 35:
         found.append(f"fibre directions disagree by {scores['angle_deg']:.0f} degrees")
+    if scores["fa_correlation"] is not None and scores["fa_correlation"] < 0.3:
+        found.append(f"the FA maps hardly correlate ({scores['fa_correlation']:.2f})")
     if scores.get("inverse_error_mm", 0) > 0.5:
         found.append(f"the inverse is off by {scores['inverse_error_mm']:.1f} mm")
     return found

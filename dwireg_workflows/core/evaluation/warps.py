@@ -19,7 +19,7 @@ _RIGID_DEGREES = 10
 
 
 def random_warp(grid: Grid, mask: np.ndarray, kind: WarpKind = "bspline", size_mm: float = 3.0, seed: int = 0) -> Field:
-    """A warp that moves the brain by ``size_mm`` on average and never folds. A rigid one also turns it by 10 degrees."""
+    """A warp that moves the brain by ``size_mm`` on average and never folds. A rigid one also turns by 10 degrees."""
     rng = np.random.default_rng(seed)
     brain = grid.points(mask).astype(float)
     if kind == "rigid":

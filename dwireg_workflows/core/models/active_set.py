@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dwireg_workflows.core.compute import kernel, parallel_map
+from dwireg_workflows.core.compute import in_blocks, kernel
 
 _BLOCK = 1024
 _TOLERANCE = 1e-7
@@ -20,15 +20,15 @@ def solve_sparse(design: np.ndarray, signals: np.ndarray, penalty: float) -> tup
     gram = np.ascontiguousarray(design.T @ design, float)
     capacity = min(design.shape) + 1
 
-    def solve(start: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        targets = signals[start : start + _BLOCK].astype(float) @ design - penalty / 2
+    def solve(block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        targets = signals[block].astype(float) @ design - penalty / 2
         counts = np.zeros(len(targets), np.int32)
         columns, weights = np.zeros((len(targets), capacity), np.int16), np.zeros((len(targets), capacity))
         _solve(gram, targets, counts, columns, weights)
         used = np.arange(capacity) < counts[:, None]
         return counts, columns[used], weights[used].astype(np.float32)
 
-    counts, columns, weights = zip(*parallel_map(solve, range(0, max(len(signals), 1), _BLOCK)), strict=True)
+    counts, columns, weights = zip(*in_blocks(solve, len(signals), _BLOCK), strict=True)
     return np.concatenate(counts), np.concatenate(columns), np.concatenate(weights)
 
 

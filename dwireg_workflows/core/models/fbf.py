@@ -19,9 +19,9 @@ from dwireg_workflows.core.settings import Settings
 class FBFSettings(Settings):
     """``sparsity`` multiplies the paper's L1 weight. ``axial_diffusivity`` (mm^2/s) is estimated unless given."""
 
-    directions: int = Setting(501, ge=20, le=5000)
-    sparsity: float = Setting(1.0, ge=0, le=1000)
-    axial_diffusivity: float | None = Setting(None, gt=0, le=0.01)
+    directions: int = Setting(default=501, ge=20, le=5000)
+    sparsity: float = Setting(default=1.0, ge=0, le=1000)
+    axial_diffusivity: float | None = Setting(default=None, gt=0, le=0.01)
     keep_residual: bool = True
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dwireg_workflows.core import harmonics, lanes
-from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.compute import in_blocks, kernel
 from dwireg_workflows.core.images import DWI, Gradients, Image, floats, scatter
 from dwireg_workflows.core.lanes import WIDTH, load, splat, store, total
 from dwireg_workflows.core.models.response import RESPONSE_LMAX, Response, Tissues, shell_volumes
@@ -64,14 +64,13 @@ def deconvolve(signals: np.ndarray, gradients: Gradients, response: Response, lm
     design, first = lanes.padded(design), lanes.padded(first)
     out = np.empty((len(signals), count), np.float32)
 
-    def fit(start: int, stop: int) -> None:
-        for at in range(start, stop, _BLOCK):
-            block = floats(signals[at : min(at + _BLOCK, stop)])
-            solution = block @ first
-            _constrain(block @ design, *operators, solution)
-            out[at : at + len(block)] = solution[:, :count]
+    def fit(rows: slice) -> None:
+        block = floats(signals[rows])
+        solution = block @ first
+        _constrain(block @ design, *operators, solution)
+        out[rows] = solution[:, :count]
 
-    run_parallel(fit, len(signals), grain=_BLOCK)
+    in_blocks(fit, len(signals), _BLOCK)
     return out
 
 

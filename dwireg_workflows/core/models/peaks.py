@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dwireg_workflows.core import harmonics
-from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.compute import in_blocks, kernel
 from dwireg_workflows.core.images import floats
 from dwireg_workflows.core.matrix3 import blend, dot, read_vector, stretch, unit
 from dwireg_workflows.core.models.fbf import Decomposition
@@ -56,10 +56,7 @@ def fbf_peaks(decomposition: Decomposition, count: int = 3) -> np.ndarray:
 
 
 def _in_blocks(function: Callable[[slice], np.ndarray], length: int) -> np.ndarray:
-    def piece(start: int, stop: int) -> np.ndarray:
-        return np.concatenate([function(slice(at, min(at + _BLOCK, stop))) for at in range(start, stop, _BLOCK)])
-
-    return np.concatenate(run_parallel(piece, length))
+    return np.concatenate(in_blocks(function, length, _BLOCK))
 
 
 @cache

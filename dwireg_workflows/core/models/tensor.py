@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dwireg_workflows.core import matrix3
-from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.compute import in_blocks, kernel, run_parallel
 from dwireg_workflows.core.images import DWI, Gradients, Image, floats, scatter
 
 ROWS, COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
@@ -33,15 +33,13 @@ def fit_signals(signals: np.ndarray, gradients: Gradients) -> np.ndarray:
     products = (design[:, :, None] * design[:, None, :]).reshape(len(g), -1)
     out = np.empty((len(signals), 6), np.float32)
 
-    def fit(start: int, stop: int) -> None:
-        for first in range(start, stop, 4096):
-            block = slice(first, min(first + 4096, stop))
-            logs = np.log(np.maximum(signals[block], floor))
-            predicted = logs @ ordinary
-            weights = np.exp(2 * (predicted - predicted.max(axis=1, keepdims=True))).astype(float) + 1e-8
-            _solve((weights @ products).reshape(-1, 7, 7), (weights * logs) @ design, out[block])
+    def fit(block: slice) -> None:
+        logs = np.log(np.maximum(signals[block], floor))
+        predicted = logs @ ordinary
+        weights = np.exp(2 * (predicted - predicted.max(axis=1, keepdims=True))).astype(float) + 1e-8
+        _solve((weights @ products).reshape(-1, 7, 7), (weights * logs) @ design, out[block])
 
-    run_parallel(fit, len(signals))
+    in_blocks(fit, len(signals), 4096)
     return clip_eigenvalues(out)
 
 

@@ -18,16 +18,18 @@ from dwireg_workflows.core.samples import Window
 from dwireg_workflows.core.settings import Settings
 
 _CROSSING_DIRECTIONS = 16
-X = dict(out=0.0, exact=1, tf=1e-3, sf=1e-4, cf=1e-4, pw=0.5, tp=0.0)
+_OUTSIDE = 0.5
+"""Scalars outside the mask are dimmed, not cut: the skull's edge helps, but masks and scalps differ between scans."""
+_TENSOR_FLOOR, _SCALAR_FLOOR, _CROSSING_FLOOR = 3e-4, 1e-4, 1e-4
 
 
 class ChannelSettings(Settings):
-    tensor_weight: float = Setting(1.0, ge=0, le=100)
-    b0_weight: float = Setting(0.4, ge=0, le=100)
-    mean_dwi_weight: float = Setting(0.25, ge=0, le=100)
-    crossing_weight: float = Setting(0.5, ge=0, le=100)
-    window_mm: float = Setting(9.0, gt=0, le=100)
-    trust: float = Setting(0.5, ge=0.01, le=0.99)
+    tensor_weight: float = Setting(default=1.0, ge=0, le=100)
+    b0_weight: float = Setting(default=0.35, ge=0, le=100)
+    mean_dwi_weight: float = Setting(default=0.45, ge=0, le=100)
+    crossing_weight: float = Setting(default=0.5, ge=0, le=100)
+    window_mm: float = Setting(default=9.0, gt=0, le=100)
+    trust: float = Setting(default=0.8, ge=0.01, le=0.99)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +46,10 @@ class Channels:
         rows = np.zeros((*scan.grid.shape, 8), np.float32)
         tensors = scan.maps["tensor"].data
         rows[..., :6] = tensors / np.sqrt(squared_norm(tensors) + 1e-12)[..., None]
-        rows[..., :6] *= (
-            np.sqrt(squared_norm(rows[..., :6]) - rows[..., :3].sum(-1) ** 2 / 3 + 0.01)[..., None] ** X["tp"]
-            * 0.3 ** -X["tp"]
-        )
         for column, name in (6, "b0"), (7, "mean_dwi"):
             values = np.maximum(scan.maps[name].data, 0) if name in shared else scan.mask
-            rows[..., column] = (values / max(float(values[scan.mask].mean()), 1e-30)) ** X["pw"] * np.maximum(
-                scan.mask, X["out"]
-            )
+            rows[..., column] = np.sqrt(values / max(float(values[scan.mask].mean()), 1e-30))
+        rows[..., 6:] *= np.maximum(scan.mask, np.float32(_OUTSIDE))[..., None]
         band = next((scan.maps[name].data for name in ("crossings", "fod") if name in shared), None)
         return cls(rows, None if band is None or band.shape[3] < 15 else band[..., :15] * (harmonics.degrees(4) == 4))
 
@@ -66,17 +63,17 @@ class Comparison:
         self._window, self._trust = Window(pair.samples, window_mm), settings.trust
         turn = FibreTensorTurn()
         channels = [
-            Channel(range(6), settings.tensor_weight, X["tf"]),
-            Channel(range(6, 7), settings.b0_weight, X["sf"]),
-            Channel(range(7, 8), settings.mean_dwi_weight, X["sf"]),
+            Channel(range(6), settings.tensor_weight, _TENSOR_FLOOR),
+            Channel(range(6, 7), settings.b0_weight, _SCALAR_FLOOR),
+            Channel(range(7, 8), settings.mean_dwi_weight, _SCALAR_FLOOR),
         ]
-        image = SplineImage(turn.encode(pair.moving(moving.rows)), pair.moving.grid, X["exact"])
+        image = SplineImage(turn.encode(pair.moving(moving.rows)), pair.moving.grid)
         self._terms: list[tuple] = [(image, turn, unturned(turn, turn.encode(pair.at_samples(fixed.rows))), channels)]
         if fixed.crossings is not None and moving.crossings is not None and settings.crossing_weight > 0:
             band = ProfileTurn(4, _CROSSING_DIRECTIONS)
             image = SplineImage(band.encode(pair.moving(moving.crossings)), pair.moving.grid)
             target = unturned(band, band.encode(pair.at_samples(fixed.crossings)))
-            self._terms.append((image, band, target, [Channel(range(16), settings.crossing_weight, X["cf"])]))
+            self._terms.append((image, band, target, [Channel(range(16), settings.crossing_weight, _CROSSING_FLOOR)]))
 
     def __call__(self, weights: np.ndarray) -> Similarity:
         return Sum(

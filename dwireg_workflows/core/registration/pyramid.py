@@ -15,14 +15,15 @@ from dwireg_workflows.core.settings import Settings
 from dwireg_workflows.core.transforms.base import Transform
 
 _SMALL_BRAIN_MM = 140.0
+_RIM_MM = 3.0
 
 
 class Level(Settings):
     """Lengths are for a human brain; see ``length_scale``. A voxel size of 0 is the fixed scan's own."""
 
-    voxel_mm: float = Setting(0.0, ge=0, le=40)
-    blur_mm: float = Setting(0.0, ge=0, le=40)
-    iterations: int = Setting(30, ge=0, le=10_000)
+    voxel_mm: float = Setting(default=0.0, ge=0, le=40)
+    blur_mm: float = Setting(default=0.0, ge=0, le=40)
+    iterations: int = Setting(default=30, ge=0, le=10_000)
 
 
 def length_scale(scan: Scan) -> float:
@@ -79,7 +80,7 @@ class Pair:
         self.fixed = View(fixed, fixed.grid.coarsened(voxel_mm), blur_mm)
         self.moving = View(moving, moving.grid.coarsened(voxel_mm), blur_mm)
         grid = self.fixed.grid
-        near = dilate(self.fixed.mask > 0.5, grid, max(RIM * scale, 0.9 * grid.voxel_size.min()))
+        near = dilate(self.fixed.mask > 0.5, grid, max(_RIM_MM * scale, 0.9 * grid.voxel_size.min()))
         chosen = near.copy()
         chosen[::2, ::2, ::2] |= guards
         self.samples = Samples(grid, chosen)
@@ -96,6 +97,3 @@ class Pair:
         points, moving = transform.map_points(self.samples.points), self.moving
         seen = sample(moving.observed, moving.grid, points) * within(moving.scan.grid, points)
         return floats(self.volumes * self._near * (seen > 0.5) * (self.fixed.observed[self.samples.mask] > 0.5))
-
-
-RIM = 3.0

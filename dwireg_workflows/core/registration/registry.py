@@ -66,7 +66,7 @@ def register_scans(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     initial: "Transform | None" = None,
 ) -> "Registration":
-    """Register by name, after an affine stage unless there is an initial transform. ``settings`` has a table a method."""
+    """Register by name, after an affine stage unless there is an initial transform. ``settings`` go by method name."""
     chosen, settings = find_method(method), settings or {}
     own = chosen.settings(settings.get(method))
     if chosen.linear or initial is not None:

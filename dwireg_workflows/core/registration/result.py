@@ -18,7 +18,7 @@ class Progress:
 class Registration:
     """The transform from fixed points to moving points, how it converged, and any by-products on the fixed grid.
 
-    In a template's round, ``change_mm`` is how far the brain moved from the last round, on average.
+    In a template's round, ``change_mm`` is how far the brain moved from the last round (root mean square).
     """
 
     transform: Transform

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dwireg_workflows.core import harmonics, polynomials
-from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.compute import in_blocks, kernel
 from dwireg_workflows.core.images import floats
 from dwireg_workflows.core.lanes import WIDTH, load, splat, store, total
 from dwireg_workflows.core.matrix3 import apply, cofactors, determinant, dot, read_matrix, scale, transpose
@@ -32,12 +32,10 @@ def reorient_fods(
     fods, jacobians = floats(fods), floats(jacobians)
     out = np.empty_like(fods)
 
-    def turn(start: int, stop: int) -> None:
-        for first in range(start, stop, _BLOCK):
-            block = slice(first, min(first + _BLOCK, stop))
-            out[block] = _moments(fods[block] @ split, jacobians[block], axes, lmax, modulate) @ join
+    def turn(block: slice) -> None:
+        out[block] = _moments(fods[block] @ split, jacobians[block], axes, lmax, modulate) @ join
 
-    run_parallel(turn, len(fods), grain=_BLOCK)
+    in_blocks(turn, len(fods), _BLOCK)
     return out
 
 

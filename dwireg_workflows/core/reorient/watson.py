@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from dwireg_workflows.core import harmonics
-from dwireg_workflows.core.compute import kernel, run_parallel
+from dwireg_workflows.core.compute import in_blocks, kernel
 from dwireg_workflows.core.images import Gradients, floats
 from dwireg_workflows.core.matrix3 import apply, cofactors, dot, read_matrix, read_vector, transpose, unit
 from dwireg_workflows.core.models.fbf import Decomposition, ShellWeights
 from dwireg_workflows.core.reorient.profile import profile_amplitudes
 
-_BLOCK = 16384
+_BLOCK = 4096
 
 
 def recompose(
@@ -64,9 +64,7 @@ def recompose(
 
     shells = source.shells()
     levels = np.array([0, *(shell.bvalue for shell in shells)])
-    run_parallel(
-        lambda start, stop: [fill(slice(at, min(at + _BLOCK, stop))) for at in range(start, stop, _BLOCK)], len(out)
-    )
+    in_blocks(fill, len(out), _BLOCK)
     return out
 
 

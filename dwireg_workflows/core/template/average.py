@@ -4,7 +4,7 @@ A subject counts at a voxel only as far as it covers it. Tensors are averaged as
 diffusivity) and size apart, so that neither fluid nor a low b-value outweighs the rest.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -12,14 +12,14 @@ import numpy as np
 
 from dwireg_workflows.core.compute import parallel_map
 from dwireg_workflows.core.grid import Grid
-from dwireg_workflows.core.images import Image, Kind, Scan, floats
+from dwireg_workflows.core.images import Image, Kind, Scan, floats, nonempty
 from dwireg_workflows.core.models.tensor import mean_diffusivity
 from dwireg_workflows.core.resample import Resampler
 from dwireg_workflows.core.transforms.base import Transform
 
 _SIZE = "tensor_size"
 _NEGLIGIBLE = 1e-3
-_ROBUST_PASSES = 3
+_ROBUST_PASSES = 5
 
 
 @dataclass
@@ -45,13 +45,15 @@ class Sums:
         weights = self.weights[name]
         return self.totals[name] * ((weights > _NEGLIGIBLE) / np.maximum(weights, _NEGLIGIBLE))[..., None]
 
-    def mean(self) -> Scan:
+    def mask(self) -> np.ndarray:
         """The brain is where at least half of those who cover a voxel have brain."""
-        observed = self.weights["mask"] > _NEGLIGIBLE
-        mask = (self.value("mask")[..., 0] >= 0.5) & (self.weights["tensor"] > _NEGLIGIBLE)
+        return (self.value("mask")[..., 0] >= 0.5) & (self.weights["tensor"] > _NEGLIGIBLE)
+
+    def mean(self) -> Scan:
+        mask, observed = self.mask(), self.weights["mask"] > _NEGLIGIBLE
         maps = {}
         for name, kind in self.kinds.items():
-            if name not in ("mask", _SIZE):
+            if name not in ("mask", _SIZE) and self.weights[name].max() > _NEGLIGIBLE:
                 data = self.value(name) * (self.value(_SIZE) if name == "tensor" else 1)
                 maps[name] = Image(
                     floats(data[..., 0] if kind == "scalar" else data * mask[..., None]), self.grid, kind
@@ -73,7 +75,7 @@ def contribution(scan: Scan, transform: Transform, grid: Grid) -> Sums:
     put("mask", brain / np.maximum(seen, 0.5), seen, "scalar")
     for name, image in scan.maps.items():
         values = resampler(image).data
-        weights = seen if image.kind == "scalar" else brain * values.any(axis=3)
+        weights = seen if image.kind == "scalar" else brain * nonempty(values)
         if image.kind == "fod":
             values = values / np.maximum(brain, _NEGLIGIBLE)[..., None]
         elif image.kind == "tensor":
@@ -94,7 +96,7 @@ def weighted_sums(grid: Grid, subjects: Iterable[Callable[[], Sums]], weights: I
     return sums
 
 
-def toward_median(mean: Sums, subjects: list[Callable[[], Sums]], weights: list[float]) -> Sums:
+def toward_median(mean: Sums, subjects: Sequence[Callable[[], Sums]], weights: list[float]) -> Sums:
     """Weiszfeld steps from the mean toward each voxel's geometric median, which a few odd subjects cannot move far."""
     for _ in range(_ROBUST_PASSES):
         centres = {name: mean.value(name) for name in mean.totals if name != "mask"}

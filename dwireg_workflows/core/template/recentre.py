@@ -44,3 +44,11 @@ def corrected(transform: Transform, correction: Transform, grid: Grid) -> Transf
     if isinstance(transform, Affine) and isinstance(correction, Affine):
         return Affine(whole.linear)
     return Field.from_transform(whole, grid)
+
+
+def between(first: Transform, second: Transform, share: float, centre: np.ndarray) -> Transform:
+    """The first transform, moved a share of the way to the second. A field keeps its own linear part."""
+    if isinstance(first, Field):
+        positions = (1 - share) * first.positions() + share * Field.from_transform(second, first.grid).positions()
+        return Field.from_positions(first.grid, positions, first.linear)
+    return mean_linear([first.linear, second.linear], [1 - share, share], centre)

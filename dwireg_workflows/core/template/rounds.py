@@ -15,7 +15,7 @@ from dwireg_workflows.core.models.tensor import colour_fa
 from dwireg_workflows.core.registration.registry import find_method
 from dwireg_workflows.core.registration.result import Registration
 from dwireg_workflows.core.template.average import Sums, contribution, weighted_sums
-from dwireg_workflows.core.template.recentre import centred, corrected, mean_linear, mean_warp
+from dwireg_workflows.core.template.recentre import between, centred, corrected, mean_linear, mean_warp
 from dwireg_workflows.core.template.schedule import Round
 from dwireg_workflows.core.transforms.base import Affine, Transform
 from dwireg_workflows.core.transforms.field import Field
@@ -71,34 +71,38 @@ def align(
 ) -> Registration:
     """Register a subject, and say how far that moved it. With ``own_weight`` it is first taken out of the template."""
     before, sums = template.transform_of(previous or centred(scan)), template.sums
-    target = sums.mean()
     if own_weight:
         others = copy.deepcopy(sums)
         others.add(contribution(scan, before, sums.grid), -own_weight)
-        if (rest := others.mean()).mask.any():
-            # Where only this subject has a kind of map, there is nothing to compare it with.
-            target = replace(rest, maps={name: image for name, image in rest.maps.items() if image.data.any()})
+        sums = others if others.mask().any() else sums
+    target = sums.mean()
     method = find_method(step.method)
     own = method.settings(settings)
     own = own.model_copy(update={"levels": own.levels[step.levels]})
     found = method(target, scan, None if step.search else before, own)
     points = target.grid.points(target.mask)[::5]
-    change = np.linalg.norm(found.transform.map_points(points) - before.map_points(points), axis=1).mean()
-    return replace(found, change_mm=float(change))
+    if sums is not template.sums:
+        # The others move toward this subject meanwhile, so going the whole way would overshoot.
+        share = own_weight / float(template.sums.weights["mask"].max())
+        found = replace(found, transform=between(found.transform, before, share, points.mean(axis=0, dtype=float)))
+    return replace(found, change_mm=_rms(found.transform.map_points(points) - before.map_points(points)))
 
 
 def next_template(members: Sequence[Member], last: Template, step: Round, tolerance_mm: float) -> Template:
     """Re-centre and average. The grid follows the brains while rounds are linear, so that none is cropped."""
     weights, grid = [member.weight for member in members], last.sums.grid
+    points = grid.points(last.sums.mask())
     correction: Transform
     if find_method(step.method).linear:
-        centre = grid.points(last.sums.mean().mask).mean(axis=0, dtype=float)
+        centre = points.mean(axis=0, dtype=float)
         correction = mean_linear([member.transform().linear for member in members], weights, centre).inverse()
         grid = _grid_around(members, correction, float(grid.voxel_size[0]))
     else:
         fields = (Field.from_transform(member.transform(), grid) for member in members)
         correction = Field.from_transform(mean_warp(fields, weights, grid).inverse(), grid)
-    change = float(np.average([member.change_mm for member in members], weights=weights))
+    # What all subjects did together is undone by the correction, so it is no change.
+    moved = np.average([member.change_mm**2 for member in members], weights=weights)
+    change = float(np.sqrt(max(moved - _rms(correction.map_points(points) - points) ** 2, 0)))
     record = {"stage": step.method, "change_mm": change}
     return _averaged(members, correction, grid, last, record, step.may_end and change < tolerance_mm)
 
@@ -112,9 +116,10 @@ def _averaged(
 ) -> Template:
     parts = [partial(member_contribution, member, correction, grid) for member in members]
     sums = weighted_sums(grid, parts, [member.weight for member in members], min(thread_count(), _LARGEST_BATCH))
-    mean = sums.mean()
-    level = int(np.percentile(np.nonzero(mean.mask)[2], 65))
-    preview = (255 * np.clip(1.4 * colour_fa(mean.maps["tensor"].data[:, :, level]), 0, 1)).astype(np.uint8)
+    mask = sums.mask()
+    level = int(np.percentile(np.nonzero(mask)[2], 65))
+    tensors = sums.totals["tensor"][:, :, level] * mask[:, :, level, None]
+    preview = (255 * np.clip(1.4 * colour_fa(tensors), 0, 1)).astype(np.uint8)
     history, previews = (last.history, last.previews) if last else ([], [])
     return Template(sums, correction, stable, [*history, record], [*previews, preview])
 
@@ -129,6 +134,10 @@ def _grid_around(members: Sequence[Member], correction: Transform, voxel_mm: flo
     margin = max(_MARGIN_SHARE * float((high - low).max()), 2 * voxel_mm)
     low, high = np.floor((low - margin) / voxel_mm) * voxel_mm, np.ceil((high + margin) / voxel_mm) * voxel_mm
     return Grid.around(low, high, voxel_mm)
+
+
+def _rms(vectors: np.ndarray) -> float:
+    return float(np.sqrt(np.square(vectors).sum(axis=1).mean()))
 
 
 def _same(transform: Transform) -> Transform:

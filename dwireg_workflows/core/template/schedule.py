@@ -11,22 +11,21 @@ _SMALL_COHORT = 15
 
 
 class TemplateSettings(Settings):
-    """``rounds`` is the most nonrigid rounds; they end once subjects move by less than ``tolerance_mm`` on average."""
+    """``rounds`` is the most nonrigid rounds; they end once subjects move by less than ``tolerance_mm`` (RMS)."""
 
-    voxel_size: float | None = Setting(None, ge=0.01, le=20)
-    linear_rounds: int = Setting(3, ge=1, le=20)
-    rounds: int = Setting(6, ge=1, le=50)
-    tolerance_mm: float = Setting(0.25, ge=0, le=10)
+    voxel_size: float | None = Setting(default=None, ge=0.01, le=20)
+    linear_rounds: int = Setting(default=3, ge=1, le=20)
+    rounds: int = Setting(default=6, ge=1, le=50)
+    tolerance_mm: float = Setting(default=0.25, ge=0, le=10)
     average: Literal["mean", "robust"] = "mean"
     leave_one_out: bool | None = None
     build_from: tuple[str, ...] = ()
-    weights: dict[str, Annotated[float, Setting(gt=0, le=1e6)]] = {}
+    weights: dict[str, Annotated[float, Setting(gt=0, le=1e6)]] = Setting(default_factory=dict)
     skip_failed: bool = False
 
     def leaves_one_out(self, subjects: int) -> bool:
-        """By default for small cohorts, where a subject would otherwise mostly find its own ghost; not for two, who
-        would only swap places."""
-        return 2 < subjects <= _SMALL_COHORT if self.leave_one_out is None else self.leave_one_out and subjects > 2
+        """By default for small cohorts, where a subject would otherwise mostly find its own ghost."""
+        return subjects <= _SMALL_COHORT if self.leave_one_out is None else self.leave_one_out
 
 
 @dataclass(frozen=True)

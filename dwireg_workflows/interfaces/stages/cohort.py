@@ -126,7 +126,7 @@ def summarise_cohort(
             records.append(record)
         elif record["TemplateID"] != identity:
             notes.append(f"{path.parent}: holds results for an earlier template. Do not use them with this one.")
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"subject": label, "status": "failed", "outlier": None, "reason": reason} for label, reason in failed.items()
     ]
     notes += [f"{label} was left out. {reason}" for label, reason in failed.items()]
@@ -150,5 +150,5 @@ def summarise_cohort(
     summary = {"subjects": rows, "rounds": history, "warnings": notes, "methods": paragraph}
     return {
         "table_file": write_tsv(out_dir / "metrics.tsv", rows),
-        "metrics_file": write_json(out_dir / "metrics.json", summary),
+        "metrics_file": write_json(out_dir / "summary.json", summary),
     }

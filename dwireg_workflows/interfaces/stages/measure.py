@@ -67,7 +67,7 @@ def tensor_scores(fixed: Image, moved: Image, mask: np.ndarray) -> dict[str, Any
 
 def peak_scores(fixed: Image, moved: Image, mask: np.ndarray) -> dict[str, Any]:
     step = int(mask.sum()) // _PEAK_VOXELS + 1
-    found = metrics.orientational_discrepancy(*(sh_peaks(image.data[mask][::step]) for image in (fixed, moved)))
+    found = metrics.orientational_discrepancy(sh_peaks(fixed.data[mask][::step]), sh_peaks(moved.data[mask][::step]))
     return {"peak_discrepancy_deg": float(np.nanmean(found)) if np.isfinite(found).any() else None}
 
 

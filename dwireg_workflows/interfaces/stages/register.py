@@ -11,6 +11,7 @@ from dwireg_workflows.core.evaluation.metrics import inverse_error, regularity
 from dwireg_workflows.core.evaluation.quality import agreement, doubts
 from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.interpolation import within
 from dwireg_workflows.core.models.fbf import FBFSettings
 from dwireg_workflows.core.models.tensor import fractional_anisotropy
 from dwireg_workflows.core.registration.registry import find_method, register_scans
@@ -113,7 +114,9 @@ def write_transforms(
     jobs = (names.transform(*spaces), forward), (names.transform(*spaces[::-1]), inverse)
     paths = parallel_map(lambda job: save_transform(job[0], job[1], job[1].grid, **sidecar), jobs)
     scores = agreement(fixed.scan, moving.scan, transform) | regularity(forward, fixed.mask)
-    scores["inverse_error_mm"] = inverse_error(inverse, forward, moving.scan.grid.points(moving.scan.mask)[::7])
+    points = fixed.scan.grid.points(fixed.scan.mask)[::7]
+    shared = within(moving.grid, forward.map_points(points))
+    scores["inverse_error_mm"] = inverse_error(forward, inverse, points[shared] if shared.any() else points)
     return dict(zip(("transform_file", "inverse_file"), paths, strict=True)), scores
 
 

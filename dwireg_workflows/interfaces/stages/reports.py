@@ -1,4 +1,4 @@
-"""The three reports. The figure modules are imported only here, and only when one is drawn: Matplotlib is slow to load."""
+"""The three reports. The figure modules are imported only when one is drawn: Matplotlib is slow to load."""
 
 from pathlib import Path
 

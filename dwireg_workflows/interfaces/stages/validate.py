@@ -49,7 +49,7 @@ def make_truth(
 
 
 def make_case(out_dir: Path, subject_file: str, truth_file: str, seed: int = 0, noise: float = 0.0) -> Outputs:
-    """The fixed scan (the subject pulled through the truth, fibres turned) and the moving one, each with fresh noise."""
+    """The fixed scan (pulled through the truth, fibres turned) and the moving one, each with fresh noise."""
     subject: Subject = load_subject(subject_file)
     moving, truth, grid = subject.dwi(), load_transform(truth_file), subject.grid
     mask = Resampler(truth, grid).share(subject.mask, grid) > 0.5

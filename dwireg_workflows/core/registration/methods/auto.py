@@ -14,15 +14,15 @@ from dwireg_workflows.core.transforms.base import Transform
 
 class AutoSettings(ChannelSettings):
     levels: tuple[SplineLevel, ...] = Setting(
-        (
-            SplineLevel(spacing_mm=32, voxel_mm=6, blur_mm=3, iterations=20),
-            SplineLevel(spacing_mm=16, voxel_mm=4, blur_mm=1.5, iterations=25),
-            SplineLevel(spacing_mm=8, iterations=30),
+        default=(
+            SplineLevel(spacing_mm=32, voxel_mm=7, blur_mm=3, iterations=15),
+            SplineLevel(spacing_mm=14, voxel_mm=4.5, blur_mm=1.5, iterations=15),
+            SplineLevel(spacing_mm=7, iterations=15),
         ),
         min_length=1,
     )
-    strain: float = Setting(0.12, gt=0, le=100)
-    bending: float = Setting(1.0, ge=0, le=10_000)
+    strain: float = Setting(default=0.11, gt=0, le=100)
+    bending: float = Setting(default=0.7, ge=0, le=10_000)
 
 
 def register(fixed: Scan, moving: Scan, initial: Transform, settings: AutoSettings) -> Registration:

@@ -32,16 +32,16 @@ class FODSyNSettings(Settings):
     """``step`` is the largest move of an iteration, in voxels. The smoothings are Gaussian standard deviations."""
 
     levels: tuple[Level, ...] = Setting(
-        (Level(voxel_mm=6, blur_mm=3, iterations=30), Level(voxel_mm=4, blur_mm=1.5, iterations=25), Level()),
+        default=(Level(voxel_mm=6, blur_mm=3, iterations=30), Level(voxel_mm=4, blur_mm=1.5, iterations=25), Level()),
         min_length=1,
     )
     measure: Literal["cc", "ssd"] = "cc"
     lmax: Literal[0, 2, 4, 6, 8] = 4
-    window_mm: float = Setting(17.5, gt=0, le=100)
-    update_smoothing_mm: float = Setting(5.0, gt=0, le=50)
-    field_smoothing_mm: float = Setting(1.0, ge=0, le=50)
-    step: float = Setting(0.25, gt=0, le=0.5)
-    point_spread_directions: int = Setting(300, ge=30, le=2000)
+    window_mm: float = Setting(default=17.5, gt=0, le=100)
+    update_smoothing_mm: float = Setting(default=6.5, gt=0, le=50)
+    field_smoothing_mm: float = Setting(default=1.1, ge=0, le=50)
+    step: float = Setting(default=0.25, gt=0, le=0.5)
+    point_spread_directions: int = Setting(default=300, ge=30, le=2000)
 
 
 class _Half:

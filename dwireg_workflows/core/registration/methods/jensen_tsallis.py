@@ -23,17 +23,17 @@ _REACH = 0.4
 
 class JensenTsallisSettings(Settings):
     levels: tuple[SplineLevel, ...] = Setting(
-        (
+        default=(
             SplineLevel(spacing_mm=32, voxel_mm=5, blur_mm=3, iterations=40),
             SplineLevel(spacing_mm=18, voxel_mm=3.5, blur_mm=1.5, iterations=50),
             SplineLevel(spacing_mm=10, iterations=60),
         ),
         min_length=1,
     )
-    entropic_index: float = Setting(2.0, gt=0, le=10)
-    bins: int = Setting(32, ge=4, le=256)
-    strain: float = Setting(0.005, gt=0, le=100)
-    bending: float = Setting(0.1, ge=0, le=10_000)
+    entropic_index: float = Setting(default=2.0, gt=0, le=10)
+    bins: int = Setting(default=32, ge=4, le=256)
+    strain: float = Setting(default=0.005, gt=0, le=100)
+    bending: float = Setting(default=0.1, ge=0, le=10_000)
 
 
 def register_tensors(fixed: Scan, moving: Scan, initial: Transform, settings: JensenTsallisSettings) -> Registration:

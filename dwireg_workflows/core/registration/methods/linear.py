@@ -25,7 +25,7 @@ class LinearSettings(ChannelSettings):
     """``mutual-information`` compares FA alone, without reorientation: the usual baseline."""
 
     levels: tuple[Level, ...] = Setting(
-        (
+        default=(
             Level(voxel_mm=8, blur_mm=4, iterations=25),
             Level(voxel_mm=5, blur_mm=2, iterations=20),
             Level(voxel_mm=3, iterations=15),

@@ -24,15 +24,15 @@ from dwireg_workflows.core.transforms.base import Transform
 class LORLevel(SplineLevel):
     """``kappa`` is the Watson kernel's concentration; 0 leaves only the mean diffusivity."""
 
-    bins: int = Setting(50, ge=4, le=1000)
-    kappa: float = Setting(15.0, ge=0, le=500)
+    bins: int = Setting(default=50, ge=4, le=1000)
+    kappa: float = Setting(default=15.0, ge=0, le=500)
 
 
 class LORSettings(Settings):
     """``kappa``, if given, replaces that of every level."""
 
     levels: tuple[LORLevel, ...] = Setting(
-        (
+        default=(
             LORLevel(spacing_mm=32, voxel_mm=6, blur_mm=3, bins=30, iterations=30),
             LORLevel(spacing_mm=18, voxel_mm=4, blur_mm=1.5, bins=50, iterations=30),
             LORLevel(spacing_mm=12, bins=80, iterations=25),
@@ -40,10 +40,10 @@ class LORSettings(Settings):
         ),
         min_length=1,
     )
-    kappa: float | None = Setting(None, ge=0, le=500)
-    directions: int = Setting(32, ge=8, le=256)
-    roughness: float = Setting(1e-6, ge=0, le=10)
-    strain: float = Setting(0.005, gt=0, le=100)
+    kappa: float | None = Setting(default=None, ge=0, le=500)
+    directions: int = Setting(default=32, ge=8, le=256)
+    roughness: float = Setting(default=1e-6, ge=0, le=10)
+    strain: float = Setting(default=0.005, gt=0, le=100)
 
 
 def watson_gains(kappa: float, lmax: int) -> np.ndarray:

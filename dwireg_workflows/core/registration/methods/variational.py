@@ -29,7 +29,7 @@ class VariationalSettings(Settings):
     """The weights are for tensors in units of their mean diffusivity. ``shear`` exists only in 2D."""
 
     levels: tuple[Level, ...] = Setting(
-        (
+        default=(
             Level(voxel_mm=8, blur_mm=4, iterations=40),
             Level(voxel_mm=5, blur_mm=2.5, iterations=40),
             Level(blur_mm=1, iterations=50),
@@ -37,14 +37,14 @@ class VariationalSettings(Settings):
         min_length=1,
     )
     reorientation: Literal["rotation", "shear", "none"] = "rotation"
-    compatibility: float = Setting(0.3, ge=0, le=1e6)
-    displacement_smoothness: float = Setting(0.3, gt=0, le=1e6)
-    reorientation_smoothness: float = Setting(5.0, ge=0, le=1e6)
+    compatibility: float = Setting(default=0.07, ge=0, le=1e6)
+    displacement_smoothness: float = Setting(default=0.05, gt=0, le=1e6)
+    reorientation_smoothness: float = Setting(default=5.0, ge=0, le=1e6)
 
 
 @dataclass(frozen=True, eq=False)
 class PlanarResult:
-    """Moving(x + displacement) is near Q fixed(x) Q' for Q = ``reorientation``; ``data_term`` is the mean squared miss."""
+    """Moving(x + displacement) is near Q fixed(x) Q' for Q = ``reorientation``; ``data_term`` is the squared miss."""
 
     displacement: np.ndarray
     reorientation: np.ndarray

@@ -1,0 +1,126 @@
+import os
+import resource
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from nipype import Function, Node, Workflow
+
+from dwireg_workflows.errors import WorkflowError
+from dwireg_workflows.execution.local import LocalPlugin
+from tests.support import COMMAND, QUICK, dwireg, finished_nodes, redone, subject_fields, template_words
+
+
+def started(words, work, node):
+    """A run in the background, once a node of it has finished."""
+    process = subprocess.Popen(
+        [*COMMAND, *map(str, words)], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
+    )
+    while node not in finished_nodes(work):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    return process
+
+
+def test_a_killed_driver_resumes_to_the_same_result(cohort, template, tmp_path):
+    words, work = template_words(cohort, tmp_path, "--transforms-only", "--drop-intermediates"), tmp_path / ".work"
+    driver = started(words, work, "round3_sub-01")
+    driver.send_signal(signal.SIGSTOP)
+    assert "in use by another run" in dwireg(*words, status=2)
+    driver.kill()
+    driver.communicate(timeout=30)  # returns only when the workers, which share its pipe, are gone too
+    before = finished_nodes(work)
+    assert "template" not in before
+    dwireg(*words)
+    assert not redone(before, finished_nodes(work)) & before.keys()
+    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=0.02)
+
+    kept = {path.parent.name for path in work.glob("*/*/round-*.npz")}
+    assert kept == {"average4", "round4_sub-01", "round4_sub-02", "round4_sub-03"}
+    assert "up to date" in dwireg(*words)
+    changed = tmp_path / "changed.toml"
+    changed.write_text(QUICK.read_text().replace("spacing_mm = 16", "spacing_mm = 17"))
+    assert "Recomputing dropped" in dwireg(*words, "--config", changed)
+    assert 0.01 < np.abs(subject_fields(tmp_path) - subject_fields(template)).mean() < 0.5
+
+
+def test_a_full_disk_is_a_clean_failure_and_the_run_resumes(cohort, template, tmp_path):
+    def cap_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2_600_000,) * 2)
+
+    words = template_words(cohort, tmp_path, "--transforms-only")
+    assert "File too large" in dwireg(*words, status=1, preexec_fn=cap_file_size)
+    assert not list(tmp_path.rglob(".part-*"))
+    dwireg(*words)
+    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=0.02)
+
+
+def test_a_killed_worker_is_an_error_that_names_the_subject(cohort, tmp_path):
+    driver = started(template_words(cohort, tmp_path, "--nprocs", 2), tmp_path / ".work", "round1_sub-01")
+    while driver.poll() is None:
+        for child in subprocess.run(["pgrep", "-P", str(driver.pid)], capture_output=True, text=True).stdout.split():
+            subprocess.run(["kill", "-9", child], capture_output=True)
+    said = driver.communicate()[1]
+    assert driver.returncode == 1 and "killed by SIGKILL" in said and "Traceback" not in said
+    assert "sub-0" in said.split("error:")[1] or "average" in said.split("error:")[1]
+
+
+def test_rounds_end_once_the_template_is_stable(cohort, tmp_path):
+    (tmp_path / "loose.toml").write_text(
+        QUICK.read_text().replace("rounds = 2\n\n", "rounds = 6\ntolerance_mm = 5\n\n")
+    )
+    dwireg(*template_words(cohort, tmp_path, "--transforms-only", "--config", tmp_path / "loose.toml"))
+    assert sorted(path.parent.name for path in tmp_path.glob(".work/*/average*/round-*"))[-1] == "average5"
+
+
+def span():
+    import time
+
+    start = time.monotonic()
+    time.sleep(0.1)
+    return start, time.monotonic()
+
+
+@pytest.mark.parametrize(
+    ("budget", "most"),
+    [({"n_procs": 3}, 3), ({"n_procs": 4, "omp_nthreads": 2}, 2), ({"n_procs": 4, "memory_gb": 1.5}, 1)],
+)
+def test_budgets_are_never_exceeded(tmp_path, budget, most):
+    workflow = Workflow("spans", str(tmp_path))
+    workflow.add_nodes([Node(Function(function=span), f"node{n}", mem_gb=1) for n in range(6)])
+    spans = [node.result.outputs.out for node in workflow.run(LocalPlugin({"memory_gb": 99} | budget))]
+    assert max(sum(start <= moment < end for start, end in spans) for moment, _ in spans) <= most
+
+
+def vanish():
+    import os
+
+    os._exit(0)
+
+
+def test_a_worker_that_exits_without_outputs_is_an_error(tmp_path):
+    workflow = Workflow("quits", str(tmp_path))
+    workflow.add_nodes([Node(Function(function=vanish), "quitter")])
+    with pytest.raises(WorkflowError, match=r"quitter.*no result"):
+        workflow.run(LocalPlugin())
+
+
+def test_kernels_cope_with_racing_jobs_a_damaged_cache_and_none_at_all(tmp_path):
+    script = "import numpy as n; from dwireg_workflows.core.registration.regularisers import roughness as r; print(r(n.arange(24.).reshape(2, 2, 2, 3))[0])"
+
+    def results(count, **environment):
+        jobs = [
+            subprocess.Popen([COMMAND[0], "-c", script], env=os.environ | environment, stdout=subprocess.PIPE)
+            for _ in range(count)
+        ]
+        return {round(float(job.communicate()[0])) for job in jobs}
+
+    assert results(3, DWIREG_CACHE_DIR=str(tmp_path)) == {504}
+    (stored,) = Path(tmp_path, "dwireg-kernels").iterdir()
+    stored.write_bytes(stored.read_bytes()[:100])
+    assert results(1, DWIREG_CACHE_DIR=str(tmp_path)) == {504} and stored.stat().st_size > 100
+    nowhere = dict.fromkeys(("DWIREG_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(stored))
+    assert results(1, TMPDIR=str(tmp_path), **nowhere) == {504}
