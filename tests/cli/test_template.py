@@ -6,6 +6,7 @@ import pytest
 from bids import BIDSLayout
 
 from dwireg_workflows import api
+from dwireg_workflows.core.brain_mask import brain_mask
 from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.core.images import DWI
 from dwireg_workflows.core.transforms.base import Chain
@@ -105,7 +106,7 @@ def test_rigid_template_of_sessions_far_apart_and_cut_off(tmp_path):
     back = [np.linalg.inv(pose) @ each.linear for pose, each in zip(poses.values(), found, strict=True)]
     assert max(np.abs(points @ (matrix - back[0])[:3, :3].T + (matrix - back[0])[:3, 3]).max() for matrix in back) < 1.5
     np.testing.assert_allclose(np.linalg.svd(found[1].linear[:3, :3])[1], 1, atol=1e-5)
-    assert len(points) == pytest.approx(mask.sum(), rel=0.08)
+    assert len(points) == pytest.approx(brain_mask(dwi).sum(), rel=0.06)
 
 
 def test_all_problems_are_listed_and_skip_failed_carries_on(cohort, tmp_path):

@@ -10,7 +10,7 @@ from dwireg_workflows.core.images import DWI
 from dwireg_workflows.core.models.fod import fit_fod
 from dwireg_workflows.core.prepare import BrainBox, scan_from_dwi, scan_from_model
 from dwireg_workflows.core.registration.methods.lor import watson_gains
-from dwireg_workflows.core.registration.methods.variational import VariationalSettings, register_planar
+from dwireg_workflows.core.registration.methods.variational import register_planar
 from dwireg_workflows.core.registration.registry import METHODS, register_scans
 from dwireg_workflows.core.transforms.base import Affine
 from dwireg_workflows.core.transforms.field import Field
@@ -171,7 +171,7 @@ def test_planar_variational_recovers_a_turn(model):
             ..., None, None
         ]
 
-    found = register_planar(field(0), field(6), VariationalSettings(reorientation=model))
+    found = register_planar(field(0), field(6), {"reorientation": model})
     q = found.reorientation[12:28, 12:28].mean(axis=(0, 1))
     assert np.degrees(np.arctan2(q[1, 0] - q[0, 1], np.trace(q))) == pytest.approx(6, abs=1)
     np.testing.assert_allclose(np.linalg.det(found.reorientation), 1, atol=1e-4)

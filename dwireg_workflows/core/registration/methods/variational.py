@@ -1,7 +1,8 @@
 """Variational tensor registration with a reorientation field of its own, in 3D and 2D."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field as Setting
@@ -79,23 +80,23 @@ def register(fixed: Scan, moving: Scan, initial: Transform, settings: Variationa
 
 
 def register_planar(
-    fixed: np.ndarray, moving: np.ndarray, settings: VariationalSettings | None = None, pixel_mm: float = 2.0
+    fixed: np.ndarray, moving: np.ndarray, settings: Mapping[str, Any] | None = None, pixel_mm: float = 2.0
 ) -> PlanarResult:
     """Register two fields (X, Y, 2, 2) of 2D tensors on one grid. Displacements are in pixels."""
-    settings = settings or VariationalSettings()
+    own = VariationalSettings.parse(settings)
     if fixed.shape != moving.shape or fixed.shape[2:] != (2, 2):
         raise InputError(f"Tensor fields of shapes {fixed.shape} and {moving.shape}: give two of one (X, Y, 2, 2).")
     groups: dict[str, Group] = {"rotation": "SO2", "shear": "SL2", "none": "none"}
-    group, grid = groups[settings.reorientation], Grid((*fixed.shape[:2], 1), np.diag([pixel_mm] * 3 + [1]))
+    group, grid = groups[own.reorientation], Grid((*fixed.shape[:2], 1), np.diag([pixel_mm] * 3 + [1]))
     unit = np.trace(fixed, axis1=2, axis2=3).mean() / 2
     target, source = (
         floats(from_matrices(np.pad(field / unit, [(0, 0), (0, 0), (0, 1), (0, 1)])[:, :, None]))
         for field in (fixed, moving)
     )
     unknowns, weights = np.zeros((*grid.shape, 6), np.float32), np.ones(grid.shape, np.float32)
-    for level in settings.levels:
+    for level in own.levels:
         image = SplineImage(smooth(source, grid, level.blur_mm), grid)
-        energy = _energy(grid, smooth(target, grid, level.blur_mm), image, weights, np.eye(4), group, settings, 1.0)
+        energy = _energy(grid, smooth(target, grid, level.blur_mm), image, weights, np.eye(4), group, own, 1.0)
         unknowns, _ = _descend(energy, unknowns, level.iterations)
     q = group_matrices(unknowns[..., 3:].reshape(-1, 3) / energy.lever_mm, group).reshape(*grid.shape[:2], 3, 3)
     bare = Energy(grid, target, SplineImage(source, grid), weights, np.eye(4), group, 0, 0, 0, energy.lever_mm)

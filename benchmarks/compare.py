@@ -1,0 +1,51 @@
+"""Accuracy and time of our methods beside other tools, on a folder of cases.
+
+Each case is a folder with fixed and moving scans (or a cohort's) and their truth. SCORER is the folder of the
+independent scorer, with its score.py and peers.py. Results are added to a JSON file, which plot.py draws.
+"""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from timing import DWIREG, print_table, register, timed
+
+PEERS = ("mrtrix", "mrtrix-tuned", "mrtrix-template", "ants", "dipy")
+
+
+def measure(case: Path, tool: str, scorer: Path, out: Path) -> dict[str, Any]:
+    if tool in PEERS:
+        python = os.environ.get("DWIREG_ANTS_PYTHON", sys.executable) if tool == "ants" else sys.executable
+        run, warps = timed(python, "-B", scorer / "peers.py", tool, case, out), "*warp.nii.gz"
+    elif (case / "fixed.nii.gz").exists():
+        run, warps = register(case, out, "--transforms-only", "--method", tool), "from-moving*.nii.gz"
+    else:
+        scans = *sorted(case.glob("*_dwi.nii.gz")), "--masks", *sorted(case.glob("*_mask.nii.gz"))
+        run = timed(DWIREG, "template", *scans, "-o", out, "--voxel-size", 2.5, "--transforms-only", "--method", tool)
+        warps = "sub-*/dwi/*_to-study_*.nii.gz"
+    scores = json.loads(timed(sys.executable, "-B", scorer / "score.py", case, *sorted(out.glob(warps))).printed)
+    return {"case": case.name, "tool": tool, "seconds": run.seconds, "cpu_seconds": run.cpu_seconds, **scores}
+
+
+def results(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    for case in options.cases:
+        for tool in options.tools:
+            with tempfile.TemporaryDirectory() as out:
+                row = measure(case.absolute(), tool, options.scorer, Path(out))
+            with options.results.open("a") as file:
+                file.write(json.dumps(row) + "\n")
+            yield row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scorer", type=Path)
+    parser.add_argument("cases", type=Path, nargs="+")
+    parser.add_argument("--tools", nargs="+", default=["auto", "mrtrix-tuned", "dipy"])
+    parser.add_argument("--results", type=Path, default=Path("results.jsonl"))
+    print_table(results(parser.parse_args()))

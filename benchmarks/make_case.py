@@ -1,0 +1,35 @@
+"""Write a phantom pair with a known warp, as a case for compare.py."""
+
+import argparse
+from pathlib import Path
+
+from dwireg_workflows import api
+from dwireg_workflows.core.evaluation import phantoms
+from dwireg_workflows.core.evaluation.warps import random_warp
+from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.images import Gradients
+from dwireg_workflows.core.transforms.base import Affine
+from dwireg_workflows.io.arrays import save_array
+
+
+def write_case(folder: Path, anatomy: phantoms.Anatomy, grid: Grid, gradients: Gradients, noise: float = 0.04) -> None:
+    transform = Affine.identity()
+    for seed, side in enumerate(("moving", "fixed")):
+        dwi, mask = phantoms.simulate(anatomy, grid, gradients, transform)
+        api.save_dwi(folder / f"{side}.nii.gz", phantoms.with_rician_noise(dwi, mask, noise, seed))
+        save_array(folder / f"{side}_mask.nii.gz", mask, grid)
+        if side == "moving":
+            transform = random_warp(grid, mask, seed=1)
+            api.save_transform(folder / "truth/warp.nii.gz", transform, grid)
+        del dwi
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--anatomy", choices=["brain", "crossings"], default="brain")
+    parser.add_argument("--bvalues", type=float, nargs="+", default=[1000, 2000, 3000])
+    parser.add_argument("--voxel-size", type=float, default=3.0)
+    options = parser.parse_args()
+    table = phantoms.phantom_gradients(60, options.bvalues, 6)
+    write_case(options.folder, getattr(phantoms, options.anatomy), phantoms.phantom_grid(options.voxel_size), table)

@@ -1,0 +1,155 @@
+"""On a real one-node SLURM."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from nipype import Function, Node, Workflow
+
+from dwireg_workflows.errors import InputError, WorkflowError
+from dwireg_workflows.execution.slurm import SlurmPlugin
+from tests.support import (
+    COMMAND,
+    QUICK,
+    ROOT,
+    finished_nodes,
+    read_json,
+    redone,
+    subject_fields,
+    template_words,
+)
+
+pytestmark = [pytest.mark.external, pytest.mark.xdist_group("slurm")]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def cluster(require):
+    require("slurmctld")
+    script, folder = Path(__file__).with_name("slurm-local.sh"), Path(tempfile.mkdtemp())
+    folder.chmod(0o755)  # munge insists on a socket that everyone can reach
+    subprocess.run(["bash", script, "start", folder], check=True, stdout=subprocess.DEVNULL)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        patch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+        patch.delenv("LOGNAME", raising=False)
+        yield
+    subprocess.run(["bash", script, "stop", folder], check=True)
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def recipe(tmp_path):
+    (tmp_path / "slurm.toml").write_text(QUICK.read_text() + '\n[execution]\nengine = "slurm"\npoll_seconds = 0.2\n')
+    return tmp_path / "slurm.toml"
+
+
+def queue(*words):
+    listed = subprocess.run(["squeue", "-h", "-o", "%i %k", *words], capture_output=True, text=True, check=True).stdout
+    return {line.split()[1]: line.split()[0] for line in listed.splitlines()}
+
+
+def running_job(driver, name):
+    while not (job := next((job for node, job in queue("-t", "RUNNING").items() if name in node), None)):
+        assert driver.poll() is None, driver.stderr.read()
+        time.sleep(0.05)
+    return job
+
+
+def launch(words):
+    return subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+
+
+def run_function(function, folder, mem_gb=0.5, **options):
+    workflow = Workflow("probe", str(folder))
+    workflow.add_nodes([Node(Function(function=function), "probe", mem_gb=mem_gb, n_procs=2)])
+    (node,) = workflow.run(SlurmPlugin({"poll_seconds": 0.2} | options))
+    return node.result.outputs.out
+
+
+def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(cohort, template, tmp_path, recipe):
+    out = tmp_path / "out $(x) 'é' 50%"
+    words = template_words(
+        cohort, out, "--config", recipe, "--transforms-only", "--slurm-partition", "local", "--max-jobs", 2
+    )
+    running_job(driver := launch(words), "round1_")
+    assert len(queue()) <= 2
+    driver.send_signal(signal.SIGINT)
+    assert "interrupted" in driver.communicate()[1] and not queue("-t", "PENDING,RUNNING")
+
+    running_job(driver := launch(words), "round2_")
+    driver.kill()
+    driver.wait()
+    before = finished_nodes(out / ".work")
+
+    subprocess.run(["scancel", running_job(driver := launch(words), "round3_")], check=True)
+    said = driver.communicate()[1]
+    assert driver.returncode == 0 and "its job was lost (CANCELLED)" in said, said
+    assert not redone(before, finished_nodes(out / ".work")) & before.keys()
+    np.testing.assert_allclose(subject_fields(out), subject_fields(template), atol=0.02)
+
+
+def test_a_subject_whose_job_is_lost_for_good_is_named_or_skipped(cohort, tmp_path, recipe):
+    recipe.write_text(recipe.read_text().replace("linear_rounds = 2", "linear_rounds = 1") + "retries = 0\n")
+    words = template_words(cohort, tmp_path, "--config", recipe, "--transforms-only", "--method", "rigid")
+    for extra, status in ([], 1), (["--skip-failed"], 0):
+        subprocess.run(["scancel", running_job(driver := launch(words + extra), "round1_sub-02")], check=True)
+        said = driver.communicate()[1]
+        assert driver.returncode == status and all(word in said for word in ("sub-02", "CANCELLED", ".log")), said
+    assert [row["status"] for row in read_json(tmp_path / "summary.json")["subjects"]] == ["ok", "failed", "ok"]
+
+
+def granted():
+    import os
+
+    return os.environ["SLURM_CPUS_PER_TASK"], os.environ["SLURM_MEM_PER_NODE"]
+
+
+def test_a_job_gets_its_resources_although_squeue_fails_at_first(require, tmp_path, monkeypatch):
+    flaky = f'#!/bin/sh\necho >>"$0.calls"\ncase $(wc -l <"$0.calls") in 3|4) exit 1;; esac\nexec {require("squeue")} "$@"\n'
+    (tmp_path / "squeue").write_text(flaky)
+    (tmp_path / "squeue").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    assert run_function(granted, tmp_path, retries=0) == ("2", "512")
+    assert len((tmp_path / "squeue.calls").read_text()) > 4
+
+
+def hungry():
+    import os
+    import time
+
+    held = b"x" * 700_000_000
+    time.sleep(4)
+    return len(held) and os.environ["SLURM_MEM_PER_NODE"]
+
+
+def test_a_job_that_runs_out_of_memory_gets_more(tmp_path):
+    with pytest.raises(WorkflowError, match=r"probe: ran out of memory.*\.log"):
+        run_function(hungry, tmp_path, mem_gb=0.6, retries=0)
+    assert run_function(hungry, tmp_path, mem_gb=0.6) == "1229"
+
+
+def test_a_refused_job_is_bad_input(tmp_path):
+    with pytest.raises(InputError, match=r"SLURM refused.*partition"):
+        run_function(granted, tmp_path, partition="nowhere")
+
+
+def test_the_sbatch_scripts(cohort, tmp_path, recipe):
+    recipe.write_text(recipe.read_text().replace("linear_rounds = 2", "linear_rounds = 1"))
+    subprocess.run(
+        ["sbatch", "--wait", "--array=1-2", ROOT / "workflows/participants.sbatch", cohort.root, "out"],
+        cwd=tmp_path,
+        check=True,
+    )
+    assert len(list(tmp_path.glob("out/sub-*/dwi/*prepared_scan.npz"))) == 2
+    flags = "--config", recipe, "--method", "rigid", "--transforms-only", "--participant-label", "01", "02"
+    subprocess.run(
+        ["sbatch", "--wait", ROOT / "workflows/group.sbatch", cohort.root, "out", *flags], cwd=tmp_path, check=True
+    )
+    assert len(subject_fields(tmp_path / "out")) == 2

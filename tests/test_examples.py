@@ -1,0 +1,84 @@
+"""Everything in the top-level interfaces/ and workflows/ folders. The sbatch scripts are run in test_slurm."""
+
+import json
+import shlex
+import subprocess
+import sys
+
+import boutiques
+import numpy as np
+import pytest
+
+from dwireg_workflows import api
+from dwireg_workflows.cli.main import build_parser
+from tests import support
+from tests.support import ROOT, dwireg, read_json, voxels
+
+
+def script(name, *words):
+    done = subprocess.run([sys.executable, ROOT / "interfaces" / name, *words], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_boutiques_descriptors_are_current_and_valid(tmp_path):
+    script("make_boutiques.py", tmp_path)
+    assert len(descriptors := sorted(tmp_path.iterdir())) == 7
+    for path in descriptors:
+        assert path.read_text() == (ROOT / "interfaces/boutiques" / path.name).read_text(), "run make_boutiques.py"
+        boutiques.validate(str(path))
+    invocation = {
+        "inputs": ["a b.nii", "c.nii"],
+        "output": "o",
+        "masks": ["m", "n"],
+        "voxel_size": 2.5,
+        "skip_failed": True,
+    }
+    line = boutiques.execute("simulate", str(tmp_path / "dwireg-template.json"), "-i", json.dumps(invocation)).stdout
+    options = vars(build_parser().parse_args(shlex.split(line)[1:]))
+    assert (
+        options["inputs"] == ["a b.nii", "c.nii"]
+        and options["template.voxel_size"] == 2.5
+        and options["template.skip_failed"]
+    )
+
+
+@pytest.mark.external
+def test_host_workflow(cohort, tmp_path):
+    script("host_workflow.py", cohort.scans[1], cohort.masks[1], cohort.scans[0], tmp_path)
+    labels, mask = voxels(tmp_path / "labels.nii.gz"), voxels(cohort.masks[0])
+    assert 2 * (labels * mask).sum() / (labels.sum() + mask.sum()) > 0.95
+
+
+@pytest.mark.external
+def test_pydra_example(cohort, tmp_path):
+    found = api.load_transform(script("pydra_example.py", *cohort.scans[:2], tmp_path).splitlines()[-1])
+    assert support.mean_distance(found, support.truth_between(1, 2), support.scan(1)) < 1.6
+
+
+@pytest.mark.external
+@pytest.mark.parametrize("recipe", ["register", "template", "sessions", "validate"])
+def test_recipes(cohort, tmp_path, recipe):
+    command = {"sessions": "template"}.get(recipe, recipe)
+    dwireg(
+        command,
+        *cohort.scans[: 1 if recipe == "validate" else 2],
+        "-o",
+        tmp_path,
+        "--config",
+        ROOT / f"workflows/{recipe}.toml",
+    )
+    assert (tmp_path / "report.html").exists()
+    if recipe == "validate":
+        errors = {case["method"]: case["error_mm"] for case in read_json(tmp_path / "metrics.json")["cases"]}
+        assert len(errors) == 7 and max(errors, key=errors.get) == "affine"
+
+
+@pytest.mark.external
+@pytest.mark.parametrize("method", ["fod-syn", "lor", "jt-dt", "jt-fa", "variational"])
+def test_every_method_builds_a_template(cohort, tmp_path, method):
+    dwireg(*support.template_words(cohort, tmp_path, "--method", method, "--no-dwi", count=2))
+    summary = read_json(tmp_path / "summary.json")
+    assert [step["stage"] for step in summary["rounds"]][-2:] == [method] * 2
+    assert np.min([row["fa_correlation"] for row in summary["subjects"]]) > 0.93
+    assert not any(row["folded_voxels"] for row in summary["subjects"])

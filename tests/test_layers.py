@@ -1,0 +1,42 @@
+import ast
+import os
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+RANKS = {"core": 0, "io": 1, "report": 1, "interfaces": 2, "workflows": 3, "execution": 4, "cli": 4}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_imports_point_toward_the_core():
+    for layer, rank in RANKS.items():
+        for path in (ROOT / "dwireg_workflows" / layer).rglob("*.py"):
+            for parts in imports(path):
+                assert parts[0] != "dwireg_workflows" or RANKS.get(parts[1], 0) <= rank, (path, parts)
+                assert parts[0] != "nipype" or (rank >= 2 and "stages" not in path.parts), (path, parts)
+                assert parts[0] not in ("nibabel", "nitransforms", "h5py", "bids") or layer == "io", (path, parts)
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, dwireg_workflows.cli.main as m; m.build_parser(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "argparse" in loaded and not {"numpy", "numba", "nipype", "pydantic"} & set(loaded)
+
+
+def test_nothing_reaches_for_the_network(cohort, tmp_path):
+    script = """if True:
+        import os, sys
+        sys.addaudithook(lambda event, _: event in ("socket.getaddrinfo", "socket.connect") and os._exit(9))
+        from dwireg_workflows.cli.main import main
+        sys.exit(main(sys.argv[1:]))"""
+    words = "register", *cohort.scans[:2], "-o", tmp_path, "--method", "rigid", "--transforms-only", "--engine", "pydra"
+    bare = {name: value for name, value in os.environ.items() if "NO_ET" not in name}
+    assert subprocess.run([sys.executable, "-c", script, *words], env=bare).returncode == 0
