@@ -23,7 +23,8 @@ def script(name, *words):
 
 def test_boutiques_descriptors_are_current_and_valid(tmp_path):
     script("make_boutiques.py", tmp_path)
-    assert len(descriptors := sorted(tmp_path.iterdir())) == 7
+    descriptors = sorted(tmp_path.iterdir())
+    assert len(descriptors) == 7
     for path in descriptors:
         assert path.read_text() == (ROOT / "interfaces/boutiques" / path.name).read_text(), "run make_boutiques.py"
         boutiques.validate(str(path))

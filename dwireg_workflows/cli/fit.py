@@ -19,6 +19,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    flags.read_ahead(options, options.dwi)
+
     from dwireg_workflows.cli.session import Session
     from dwireg_workflows.core.compute import use_threads
     from dwireg_workflows.interfaces.stages.models import fit_model

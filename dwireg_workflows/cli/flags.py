@@ -1,6 +1,6 @@
 """Flags that several commands share. A ``dest`` of the form ``table.name`` overrides that setting of the recipe."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from dwireg_workflows.core.registration.registry import METHODS
@@ -109,6 +109,15 @@ def add_template(parser: ArgumentParser) -> None:
         "--template", metavar="PATH", help="build nothing; register to this earlier output folder, or to this image"
     )
     group.add_argument("--template-mask", metavar="FILE", help="brain mask of that image")
+
+
+def read_ahead(options: Namespace, *images: str) -> None:
+    """Start unpacking images, unless the run is held to one core or its work is done elsewhere."""
+    chosen = vars(options)
+    if chosen["execution.nprocs"] != 1 and chosen.get("execution.engine") in (None, "local"):
+        from dwireg_workflows.io.prefetch import prefetch
+
+        prefetch(*images)
 
 
 def add_threads(parser: Any) -> None:

@@ -18,6 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    flags.read_ahead(options, options.fixed, options.moving)
+
     from dwireg_workflows.cli.session import Session, source_inputs
     from dwireg_workflows.io.names import Names
 

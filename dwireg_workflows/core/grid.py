@@ -2,18 +2,41 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from dwireg_workflows.core.compute import kernel, run_parallel
 
 Box = tuple[slice, ...]
 
 
 def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Points (..., 3) through a 4x4 matrix; float32 stays float32."""
-    matrix = matrix.astype(np.float32 if points.dtype == np.float32 else float)
-    moved = points.reshape(-1, 3) @ np.ascontiguousarray(matrix[:3, :3].T)
-    moved += matrix[:3, 3]
-    return moved.reshape(points.shape)
+    flat = np.require(points, np.float32 if points.dtype == np.float32 else float, ["C", "W", "E"]).reshape(-1, 3)
+    out = np.empty_like(flat)
+    run_parallel(_move, len(flat), np.array(matrix, float, order="C"), flat, out, grain=65536)
+    return out.reshape(points.shape)
+
+
+@kernel
+def _move(start: int, stop: int, m: Any, points: Any, out: Any) -> None:
+    for n in range(start, stop):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        for i in range(3):
+            out[n, i] = m[i, 0] * x + m[i, 1] * y + m[i, 2] * z + m[i, 3]
+
+
+@kernel
+def _list_points(start: int, stop: int, m: Any, mask: Any, firsts: Any, out: Any) -> None:
+    for x in range(start, stop):
+        n = firsts[x]
+        for y in range(mask.shape[1]):
+            for z in range(mask.shape[2]):
+                if mask[x, y, z]:
+                    for i in range(3):
+                        out[n, i] = m[i, 0] * x + m[i, 1] * y + m[i, 2] * z + m[i, 3]
+                    n += 1
 
 
 def bounding_box(mask: np.ndarray, margin: np.ndarray | int = 0) -> Box:
@@ -35,7 +58,7 @@ class Grid:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape[:3]))
-        object.__setattr__(self, "affine", np.array(self.affine, float))
+        object.__setattr__(self, "affine", np.array(self.affine, float, order="C"))
 
     @classmethod
     def around(cls, low: np.ndarray, high: np.ndarray, voxel_size: float) -> "Grid":
@@ -55,11 +78,11 @@ class Grid:
 
     def points(self, mask: np.ndarray | None = None) -> np.ndarray:
         """World positions, as float32, of every voxel (X, Y, Z, 3) or of those in a mask (N, 3)."""
-        if mask is not None:
-            return move(self.affine, np.argwhere(mask).astype(float)).astype(np.float32, order="C")
-        x, y, z = (np.arange(size)[:, None] * self.affine[:3, axis] for axis, size in enumerate(self.shape))
-        plane = (y[:, None] + z + self.affine[:3, 3]).astype(np.float32)
-        return x.astype(np.float32)[:, None, None] + plane
+        chosen = np.ones(self.shape, bool) if mask is None else np.require(mask, bool, ["C", "W", "E"])
+        firsts = np.cumsum([0, *map(np.count_nonzero, chosen)])
+        out = np.empty((firsts[-1], 3), np.float32)
+        run_parallel(_list_points, len(chosen), self.affine, chosen, firsts, out, grain=1 + 65536 // chosen[0].size)
+        return out.reshape(*self.shape, 3) if mask is None else out
 
     def corners(self) -> np.ndarray:
         return move(self.affine, np.array(list(itertools.product(*[(0.0, size - 1.0) for size in self.shape]))))

@@ -1,6 +1,7 @@
 """Running a workflow on this machine's cores."""
 
 import ctypes
+import gc
 import logging
 import multiprocessing
 import os
@@ -134,5 +135,7 @@ def _serve(pipe: Connection) -> None:
     compiling = logging.getLogger("dwireg.compile")
     compiling.handlers, compiling.propagate = [_Forward(pipe)], False
     compiling.setLevel(logging.INFO)
+    gc.freeze()
     while True:
         pipe.send(run_node(pipe.recv()))
+        gc.collect()

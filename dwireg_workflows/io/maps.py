@@ -8,7 +8,7 @@ from pydantic import field_validator
 
 from dwireg_workflows.core.compute import parallel_map
 from dwireg_workflows.core.grid import Grid
-from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.images import Image, nonempty, scatter
 from dwireg_workflows.core.models.tensor import colour_fa, fractional_anisotropy, mean_diffusivity
 from dwireg_workflows.core.settings import Settings
 from dwireg_workflows.io.images import save_image
@@ -41,10 +41,11 @@ class OutputSettings(Settings):
 
 
 def tensor_maps(tensors: Image) -> dict[str, Image]:
-    measures = {"fa": fractional_anisotropy, "md": mean_diffusivity, "colour_fa": colour_fa}
-    return {"tensor": tensors} | {
-        name: Image(measure(tensors.data), tensors.grid) for name, measure in measures.items()
-    }
+    measures = {"colour_fa": colour_fa, "fa": fractional_anisotropy, "md": mean_diffusivity}
+    present = nonempty(tensors.data)
+    values = tensors.data[present]
+    made = parallel_map(lambda measure: Image(scatter(measure(values), present), tensors.grid), measures.values())
+    return {"tensor": tensors} | dict(zip(measures, made, strict=True))
 
 
 def mask_image(mask: np.ndarray, grid: Grid) -> Image:

@@ -1,5 +1,6 @@
 """Where and how an image file keeps its numbers, and reading them safely."""
 
+import io
 import math
 import zlib
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from isal import igzip, igzip_threaded, isal_zlib
 from dwireg_workflows.core.compute import thread_count
 from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.errors import InputError
+from dwireg_workflows.io import prefetch
 from dwireg_workflows.io.files import PathLike, atomic
 
 LARGEST_IMAGE = 8_000_000_000
@@ -77,7 +79,8 @@ class Header:
         """The scaled values as float32, or in their own type if ``keep_type`` and they are not scaled."""
         scaled = (self.slope, self.intercept) != (1.0, 0.0)
         out = np.empty(math.prod(self.shape), self.dtype.newbyteorder("=") if keep_type and not scaled else np.float32)
-        with reading(self.path) as stream:
+        unpacked = prefetch.take(self.path)
+        with io.BytesIO(unpacked) if unpacked else reading(self.path) as stream:
             stream.read(self.offset)
             for start in range(0, len(out), _CHUNK):
                 part = out[start : start + _CHUNK]

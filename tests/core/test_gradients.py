@@ -38,7 +38,7 @@ def pair():
 def similarity(name, pair):
     fixed, moving, weights = scan(1), scan(2), pair.weights(Affine(START))
     if name == "auto":
-        return Comparison(pair, Channels.of(fixed, moving), Channels.of(moving, fixed), ChannelSettings(), 24)(weights)
+        return Comparison(pair, *Channels.of_both(fixed, moving), ChannelSettings(), 24)(weights)
     if name == "lor":
         return lor.similarity_at(pair, weights, lor.LORLevel(spacing_mm=30, bins=20), lor.LORSettings())
     if name == "penalties":

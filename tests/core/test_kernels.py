@@ -118,7 +118,9 @@ def test_fibre_tensor_turn(tensors, deformations):
     turned *= np.linalg.norm(fibre, axis=(1, 2), keepdims=True) / np.linalg.norm(turned, axis=(1, 2), keepdims=True)
     deviator = turned - np.trace(turned, axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
     found = turn.forward(turn.encode(lanes.padded(from_matrices(tensors))), deformations)
-    close(found[:, :6], from_matrices(deviator) * np.sqrt([1, 1, 1, 2, 2, 2]), atol=1e-4)
+    close(found[:, :5] @ found[:, :5].T, np.einsum("aij,bij->ab", deviator, deviator), atol=1e-3)
+    close(found[:, 2:5], np.sqrt(2) * from_matrices(deviator)[:, 3:], atol=1e-4)
+    close(found[:, 5], np.sqrt(3) * np.linalg.eigvalsh(tensors).std(axis=1), atol=1e-3)
 
 
 @pytest.mark.parametrize("lmax", [0, 2, 4, 6])

@@ -108,7 +108,8 @@ def test_folds_are_mended_only_where_they_are():
     residual = np.zeros((*grid.shape, 3), "f4")
     residual[5, 5, 5], residual[25, 25, 25] = 20, 0.5
     folded = Field(grid, np.eye(4), residual)
-    assert determinants(folded).min() < 0 < determinants(mended := without_folds(folded)).min()
+    mended = without_folds(folded)
+    assert determinants(folded).min() < 0 < determinants(mended).min()
     close(mended.residual[25, 25, 25], 0.5)
 
 

@@ -109,7 +109,8 @@ def test_a_worker_that_exits_without_outputs_is_an_error(tmp_path):
 
 
 def test_kernels_cope_with_racing_jobs_a_damaged_cache_and_none_at_all(tmp_path):
-    script = "import numpy as n; from dwireg_workflows.core.registration.regularisers import roughness as r; print(r(n.arange(24.).reshape(2, 2, 2, 3))[0])"
+    script = "import numpy; from dwireg_workflows.core.registration.regularisers import roughness\n"
+    script += "print(roughness(numpy.arange(24.0).reshape(2, 2, 2, 3))[0])"
 
     def results(count, **environment):
         jobs = [

@@ -193,7 +193,8 @@ def test_ants_composite_and_affine_files(ants):
     ants(
         "a, b = ants.image_read('1.nii'), ants.image_read('2.nii')\n"
         "for name, whole in ('one', True), ('two', False):\n"
-        "    ants.registration(a, b, 'SyN', outprefix=name, write_composite_transform=whole)['warpedmovout'].to_file(name + '.nii')"
+        "    found = ants.registration(a, b, 'SyN', outprefix=name, write_composite_transform=whole)\n"
+        "    found['warpedmovout'].to_file(name + '.nii')"
     )
     for name, steps in ("one", ["oneComposite.h5"]), ("two", ["two0GenericAffine.mat", "two1Warp.nii.gz"]):
         ours, theirs = voxels(api.apply_transforms("2.nii", steps, "1.nii", "ours.nii")), voxels(f"{name}.nii")

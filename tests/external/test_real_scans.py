@@ -25,7 +25,8 @@ def read(scans, name):
 
 
 def test_masks_and_gradient_check_on_every_scan(scans):
-    assert len(masks := sorted(scans.glob("*/*_mask.nii.gz"))) > 10
+    masks = sorted(scans.glob("*/*_mask.nii.gz"))
+    assert len(masks) > 10
     for mask in masks:
         source = Source(str(mask).replace("_mask", ""))
         if "wrong-bvec" in mask.name:

@@ -112,7 +112,8 @@ def granted():
 
 
 def test_a_job_gets_its_resources_although_squeue_fails_at_first(require, tmp_path, monkeypatch):
-    flaky = f'#!/bin/sh\necho >>"$0.calls"\ncase $(wc -l <"$0.calls") in 3|4) exit 1;; esac\nexec {require("squeue")} "$@"\n'
+    flaky = '#!/bin/sh\necho >>"$0.calls"\ncase $(wc -l <"$0.calls") in 3|4) exit 1;; esac\n'
+    flaky += f'exec {require("squeue")} "$@"\n'
     (tmp_path / "squeue").write_text(flaky)
     (tmp_path / "squeue").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")

@@ -48,7 +48,8 @@ def test_displacement_intent_means_ras(tmp_path):
 def test_itk_affines_with_a_centre(tmp_path):
     lps, centre = LPS @ MATRIX @ LPS, np.array([3.0, 4, 5])
     parameters = np.r_[lps[:3, :3].ravel(), move(lps, centre) - centre]
-    text = "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\nParameters: {}\nFixedParameters: 3 4 5\n"
+    text = "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+    text += "Parameters: {}\nFixedParameters: 3 4 5\n"
     (tmp_path / "a.txt").write_text(text.format(" ".join(map(str, parameters))))
     savemat(
         tmp_path / "a.mat", {"AffineTransform_double_3_3": parameters[:, None], "fixed": centre[:, None]}, format="4"

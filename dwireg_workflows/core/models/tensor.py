@@ -77,12 +77,13 @@ def mean_diffusivity(tensors: np.ndarray) -> np.ndarray:
 
 
 def squared_norm(tensors: np.ndarray) -> np.ndarray:
-    return np.square(tensors) @ np.array([1, 1, 1, 2, 2, 2], tensors.dtype)
+    return (np.square(tensors).reshape(-1, 6) @ np.array([1, 1, 1, 2, 2, 2], tensors.dtype)).reshape(tensors.shape[:-1])
 
 
 def fractional_anisotropy(tensors: np.ndarray) -> np.ndarray:
-    deviatoric = tensors - mean_diffusivity(tensors)[..., None] * np.array([1, 1, 1, 0, 0, 0], tensors.dtype)
-    return np.sqrt(1.5 * squared_norm(deviatoric) / np.maximum(squared_norm(tensors), 1e-30))
+    xx, yy, zz, xy, xz, yz = np.moveaxis(tensors, -1, 0)
+    spread = ((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2 + 3 * (xy * xy + xz * xz + yz * yz)
+    return np.sqrt(spread / np.maximum(squared_norm(tensors), 1e-30))
 
 
 def principal_directions(tensors: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field as Setting
 
 from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.compute import parallel_map
 from dwireg_workflows.core.images import Scan
 from dwireg_workflows.core.interpolation import SplineImage
 from dwireg_workflows.core.models.tensor import squared_norm
@@ -25,8 +26,9 @@ _TENSOR_FLOOR, _SCALAR_FLOOR, _CROSSING_FLOOR = 3e-4, 1e-4, 1e-4
 
 class ChannelSettings(Settings):
     tensor_weight: float = Setting(default=1.0, ge=0, le=100)
-    b0_weight: float = Setting(default=0.35, ge=0, le=100)
-    mean_dwi_weight: float = Setting(default=0.45, ge=0, le=100)
+    fa_weight: float = Setting(default=0.3, ge=0, le=100)
+    b0_weight: float = Setting(default=0.3, ge=0, le=100)
+    mean_dwi_weight: float = Setting(default=0.35, ge=0, le=100)
     crossing_weight: float = Setting(default=0.5, ge=0, le=100)
     window_mm: float = Setting(default=9.0, gt=0, le=100)
     trust: float = Setting(default=0.8, ge=0.01, le=0.99)
@@ -40,7 +42,12 @@ class Channels:
     crossings: np.ndarray | None
 
     @classmethod
-    def of(cls, scan: Scan, other: Scan) -> "Channels":
+    def of_both(cls, fixed: Scan, moving: Scan) -> "tuple[Channels, Channels]":
+        first, second = parallel_map(lambda scans: cls._of(*scans), [(fixed, moving), (moving, fixed)])
+        return first, second
+
+    @classmethod
+    def _of(cls, scan: Scan, other: Scan) -> "Channels":
         """A scan's channels, made from the maps that ``other`` has too."""
         shared = scan.maps.keys() & other.maps.keys()
         rows = np.zeros((*scan.grid.shape, 8), np.float32)
@@ -63,7 +70,8 @@ class Comparison:
         self._window, self._trust = Window(pair.samples, window_mm), settings.trust
         turn = FibreTensorTurn()
         channels = [
-            Channel(range(6), settings.tensor_weight, _TENSOR_FLOOR),
+            Channel(range(5), settings.tensor_weight, _TENSOR_FLOOR),
+            Channel(range(5, 6), settings.fa_weight, _TENSOR_FLOOR),
             Channel(range(6, 7), settings.b0_weight, _SCALAR_FLOOR),
             Channel(range(7, 8), settings.mean_dwi_weight, _SCALAR_FLOOR),
         ]

@@ -1,5 +1,6 @@
 """Two scans at one level of detail."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,8 @@ from dwireg_workflows.core.transforms.base import Transform
 
 _SMALL_BRAIN_MM = 140.0
 _RIM_MM = 3.0
+_VOXEL_BLUR = 0.5
+"""The standard deviation, in voxels, of the blur that a scan is taken to have."""
 
 
 class Level(Settings):
@@ -77,8 +80,11 @@ class Pair:
     def __init__(self, fixed: Scan, moving: Scan, level: Level, scale: float, guards: bool = True) -> None:
         voxel_mm, blur_mm = level.voxel_mm * scale, level.blur_mm * scale
         self.scale = scale
-        self.fixed = View(fixed, fixed.grid.coarsened(voxel_mm), blur_mm)
-        self.moving = View(moving, moving.grid.coarsened(voxel_mm), blur_mm)
+        # The finer scan is blurred to the coarser one's resolution: detail that only one has is noise to both.
+        squares = [float(scan.grid.voxel_size.prod()) ** (2 / 3) for scan in (fixed, moving)]
+        blurs = [math.sqrt(blur_mm**2 + _VOXEL_BLUR**2 * max(max(squares) - 1.01 * own, 0)) for own in squares]
+        self.fixed = View(fixed, fixed.grid.coarsened(voxel_mm), blurs[0])
+        self.moving = View(moving, moving.grid.coarsened(voxel_mm), blurs[1])
         grid = self.fixed.grid
         near = dilate(self.fixed.mask > 0.5, grid, max(_RIM_MM * scale, 0.9 * grid.voxel_size.min()))
         chosen = near.copy()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.compute import parallel_map
 from dwireg_workflows.core.images import Scan
 from dwireg_workflows.core.registration.linear_cost import LinearCost
 from dwireg_workflows.core.registration.pyramid import Pair
@@ -29,17 +30,21 @@ def find_pose(pair: Pair, similarity: Callable[[np.ndarray], Similarity]) -> np.
         # The mean would favour a lucky sliver, and the sum would pull a cut-off brain to the middle.
         return costs[-1] / np.sqrt(overlap), pose
 
+    def best(poses: list[np.ndarray], iterations: int, count: int) -> list[np.ndarray]:
+        scored = parallel_map(lambda pose: refined(pose, iterations), poses)
+        return [pose for _, pose in sorted(scored, key=lambda each: each[0])[:count]]
+
     starts = _starts(pair.fixed.scan, pair.moving.scan)
-    poses = [starts[0], starts[1]]
-    poses += sorted(starts[2:], key=lambda pose: refined(pose, 0)[0])[:_KEPT]
-    for kept in 3, 1:
-        poses = [pose for _, pose in sorted((refined(pose, 10) for pose in poses), key=lambda each: each[0])[:kept]]
+    poses = best(best([*starts[:2], *best(starts[2:], 0, _KEPT)], 10, 3), 10, 1)
     return poses[0]
 
 
 def _starts(fixed: Scan, moving: Scan) -> list[np.ndarray]:
     """The headers' own pose, the one that joins the centres, and that one turned and shifted."""
-    clouds = [scan.grid.points(scan.mask)[::5].astype(float) for scan in (fixed, moving)]
+    clouds = [
+        scan.grid.points(scan.mask)[:: int(scan.mask.sum()) // 5000 | 1].astype(float) for scan in (fixed, moving)
+    ]
+    spreads = [np.cov(cloud.T) for cloud in clouds]
     centres = [cloud.mean(axis=0) for cloud in clouds]
     axes = [np.radians(angle) * harmonics.hemisphere(count) for angle, count in _TURNS]
     poses = [np.eye(4)]
@@ -48,10 +53,9 @@ def _starts(fixed: Scan, moving: Scan) -> list[np.ndarray]:
         pose[:3, :3], pose[:3, 3] = rotation, centres[1] - rotation @ centres[0]
         poses.append(pose)
         # A cut-off brain's centre is off by up to half of what it lacks, along the axis where it lacks most.
-        turned = clouds[0] @ rotation.T
-        gaps, directions = np.linalg.eigh(np.cov(turned.T) - np.cov(clouds[1].T))
+        gaps, directions = np.linalg.eigh(rotation @ spreads[0] @ rotation.T - spreads[1])
         axis = directions[:, np.abs(gaps).argmax()]
-        spans = np.ptp(turned @ axis), np.ptp(clouds[1] @ axis)
+        spans = np.ptp(clouds[0] @ (axis @ rotation)), np.ptp(clouds[1] @ axis)
         lacking = abs(spans[0] - spans[1]) / 2
         if lacking > 0.1 * max(spans):
             for share in -1, -0.5, 0.5, 1:

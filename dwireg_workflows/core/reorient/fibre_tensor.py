@@ -4,8 +4,9 @@ A tensor less its smallest eigenvalue is its *fibre part* P. It turns to Q = K P
 rescaled to P's norm. For a prolate tensor this is preservation of principal direction, shear included; isotropic
 diffusion stays isotropic; and no eigenvectors have to be differentiated.
 
-Rows are one lane wide: a fibre part (xx yy zz xy xz yz) and two scalars, which pass through. The output holds Q's
-deviator with its off-diagonal entries times sqrt(2), so that plain dot products do not depend on the axes.
+Rows are one lane wide: a fibre part (xx yy zz xy xz yz) and two scalars, which pass through. The output holds five
+orthonormal components of Q's deviator, so that plain dot products do not depend on the axes; then the size of P's
+deviator, which is FA but for a factor; then the scalars.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 from dwireg_workflows.core.compute import inline, kernel, run_parallel
 from dwireg_workflows.core.images import floats
 from dwireg_workflows.core.matrix3 import (
+    IDENTITY,
     Matrix,
     combine,
     eigenvalues,
@@ -31,8 +33,10 @@ from dwireg_workflows.core.matrix3 import (
     write_tensor,
 )
 
-_ROOT2 = math.sqrt(2)
+_ROOT2, _ROOT6 = math.sqrt(2), math.sqrt(6)
 _TINY = 1e-8
+_ROUNDING = 1e-4
+"""Rounds off the size's kink at isotropy."""
 
 
 class FibreTensorTurn:
@@ -68,15 +72,20 @@ def _congruent(a: Matrix, m: Matrix) -> Matrix:
     return full[0], (full[0][1], full[1][1], full[1][2]), (full[0][2], full[1][2], full[2][2])
 
 
+@inline
+def _deviator_size(m: Matrix) -> float:
+    return math.sqrt(inner(m, m) - trace(m) ** 2 / 3 + _ROUNDING)
+
+
 @kernel
 def _turn(start: int, stop: int, values: Any, jacobians: Any, out: Any) -> None:
     for n in range(start, stop):
         p = read_tensor(values, n)
         q = _congruent(inverse(read_matrix(jacobians, n)), p)
         gain = math.sqrt((inner(p, p) + _TINY) / (inner(q, q) + _TINY))
-        mean = trace(q) / 3
-        out[n, 0], out[n, 1], out[n, 2] = gain * (q[0][0] - mean), gain * (q[1][1] - mean), gain * (q[2][2] - mean)
-        out[n, 3], out[n, 4], out[n, 5] = gain * _ROOT2 * q[0][1], gain * _ROOT2 * q[0][2], gain * _ROOT2 * q[1][2]
+        (xx, xy, xz), (_, yy, yz), (_, _, zz) = scale(gain, q)
+        out[n, 0], out[n, 1] = (xx - yy) / _ROOT2, (2 * zz - xx - yy) / _ROOT6
+        out[n, 2], out[n, 3], out[n, 4], out[n, 5] = _ROOT2 * xy, _ROOT2 * xz, _ROOT2 * yz, _deviator_size(p)
         out[n, 6], out[n, 7] = values[n, 6], values[n, 7]
 
 
@@ -89,13 +98,14 @@ def _differentiate(
         q = _congruent(k, p)
         per_p, per_q = 1.0 / (inner(p, p) + _TINY), 1.0 / (inner(q, q) + _TINY)
         gain = math.sqrt(per_q / per_p)
-        (xx, xy, xz), (_, yy, yz), (_, _, zz) = read_tensor(by_output, n)
-        mean, xy, xz, yz = (xx + yy + zz) / 3, xy / _ROOT2, xz / _ROOT2, yz / _ROOT2
-        g = (xx - mean, xy, xz), (xy, yy - mean, yz), (xz, yz, zz - mean)
+        a, b = by_output[n, 0] / _ROOT2, by_output[n, 1] / _ROOT6
+        xy, xz, yz = by_output[n, 2] / _ROOT2, by_output[n, 3] / _ROOT2, by_output[n, 4] / _ROOT2
+        g = (a - b, xy, xz), (xy, -a - b, yz), (xz, yz, 2 * b)
         by_gain = gain * inner(g, q)
         by_q = combine(gain, g, -by_gain * per_q, q)
-        by_p = combine(1.0, _congruent(transpose(k), by_q), by_gain * per_p, p)
-        write_tensor(by_values, n, by_p)
+        by_size = by_output[n, 5] / _deviator_size(p)
+        by_p = combine(1.0, _congruent(transpose(k), by_q), by_gain * per_p + by_size, p)
+        write_tensor(by_values, n, combine(1.0, by_p, -by_size * trace(p) / 3, IDENTITY))
         for c in range(3, 6):
             by_values[n, c] *= 2  # each stands twice in the matrix
         by_values[n, 6], by_values[n, 7] = by_output[n, 6], by_output[n, 7]

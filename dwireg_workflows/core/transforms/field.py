@@ -44,17 +44,20 @@ class Field:
     def from_positions(cls, grid: Grid, positions: np.ndarray, linear: np.ndarray | None = None) -> "Field":
         """From each voxel's source position. The linear part is fitted if not given; it also fills in any NaN."""
         points = grid.points()
-        known = np.isfinite(positions.sum(axis=-1))
         if linear is None:
+            known = np.isfinite(positions).all(axis=-1)
             linear = Affine.fit(points[known], positions[known]).linear
         residual = floats(positions - move(linear, points))
-        residual[~known] = 0
+        if not np.isfinite(residual).all():
+            residual[~np.isfinite(residual).all(axis=-1)] = 0
         return cls(grid, linear, residual)
 
     @classmethod
     def from_transform(cls, transform: Transform, grid: Grid) -> "Field":
         if isinstance(transform, Field) and transform.grid.matches(grid):
             return transform
+        if isinstance(transform, Affine):
+            return cls(grid, transform.linear, np.zeros((*grid.shape, 3), np.float32))
         return cls.from_positions(grid, transform.map_points(grid.points()), transform.linear)
 
     def positions(self) -> np.ndarray:

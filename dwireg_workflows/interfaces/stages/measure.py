@@ -12,6 +12,7 @@ from dwireg_workflows.core.images import Image
 from dwireg_workflows.core.models.peaks import sh_peaks
 from dwireg_workflows.core.models.tensor import fractional_anisotropy
 from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.inverse import sampled_inverse
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.interfaces.stages.records import Outputs
 from dwireg_workflows.io.arrays import load_mask, open_image
@@ -49,7 +50,7 @@ def transform_scores(field: Field, mask: np.ndarray, truth: Field | None = None)
     scores = metrics.field_errors(field, truth, mask) if truth else {}
     points = field.positions()[mask]
     reach = Grid.around(points.min(axis=0) - 1, points.max(axis=0) + 1, float(field.grid.voxel_size.min()))
-    inverse = Field.from_transform(field.inverse(), reach)
+    inverse = sampled_inverse(field, reach)
     return (
         scores
         | metrics.regularity(field, mask)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from dwireg_workflows.core import harmonics
+from dwireg_workflows.core.compute import parallel_map
 from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.core.images import Gradients, Image, floats, scatter
 from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings, ShellWeights, decompose
@@ -60,7 +61,7 @@ def fit_model(
             "odf": Image(scatter(odf, box.mask), box.grid, "fod"),
             "peaks": Image(scatter(fbf_peaks(decomposition).reshape(-1, 9), box.mask), box.grid, "peaks"),
         }
-    maps = {name: box.restore(image) for name, image in maps.items()}
+    maps = dict(zip(maps, parallel_map(box.restore, maps.values()), strict=True))
     if not mask_file:
         maps["mask"] = mask_image(mask, dwi.grid)
     protect([in_file, mask_file or in_file], [names[name] for name in maps])

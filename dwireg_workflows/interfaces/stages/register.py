@@ -1,6 +1,7 @@
 """Registering one scan to another, and writing the result."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from dwireg_workflows.core.resample import Resampler
 from dwireg_workflows.core.resample_dwi import resample_dwi
 from dwireg_workflows.core.transforms.base import Affine, Transform
 from dwireg_workflows.core.transforms.field import Field
+from dwireg_workflows.core.transforms.inverse import sampled_inverse
 from dwireg_workflows.core.transforms.jacobian import determinants, without_folds
 from dwireg_workflows.errors import InputWarning
 from dwireg_workflows.interfaces.stages.records import Outputs, load_registration
@@ -110,10 +112,13 @@ def write_transforms(
 ) -> tuple[Outputs, dict[str, Any]]:
     """The two fields, each free of folds on its whole grid; and the registration's scores."""
     forward = without_folds(Field.from_transform(transform, fixed.grid))
-    inverse = without_folds(Field.from_transform(forward.inverse(), moving.grid))
-    jobs = (names.transform(*spaces), forward), (names.transform(*spaces[::-1]), inverse)
-    paths = parallel_map(lambda job: save_transform(job[0], job[1], job[1].grid, **sidecar), jobs)
-    scores = agreement(fixed.scan, moving.scan, transform) | regularity(forward, fixed.mask)
+    inverse = sampled_inverse(forward, moving.grid)
+    jobs: list[Any] = [
+        partial(save_transform, names.transform(*spaces), forward, fixed.grid, **sidecar),
+        partial(save_transform, names.transform(*spaces[::-1]), inverse, moving.grid, **sidecar),
+        lambda: agreement(fixed.scan, moving.scan, transform) | regularity(forward, fixed.mask),
+    ]
+    *paths, scores = parallel_map(lambda job: job(), jobs)
     points = fixed.scan.grid.points(fixed.scan.mask)[::7]
     shared = within(moving.grid, forward.map_points(points))
     scores["inverse_error_mm"] = inverse_error(forward, inverse, points[shared] if shared.any() else points)

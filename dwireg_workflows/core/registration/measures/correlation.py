@@ -40,12 +40,13 @@ class LocalCorrelation:
         for members, channel in zip(self._members, channels, strict=True):
             members[channel.columns] = 1
         self._settings = np.array([(channel.weight, channel.floor) for channel in channels])
-        self._width = fixed.shape[1] + -(-(2 * len(channels) + 1) // WIDTH) * WIDTH
+        self._width = fixed.shape[1] + -(-2 * len(channels) // WIDTH) * WIDTH
+        self._support = floats(window(np.repeat(self._weights[:, None], WIDTH, axis=1))[:, 0])
         self._fixed_sums = self._local_sums(self._fixed)
 
     def __call__(self, moving: np.ndarray) -> tuple[float, np.ndarray]:
         sums = self._local_sums(moving)
-        arguments = self._fixed_sums, self._weights, self._members, self._settings, float(self._trust)
+        arguments = self._fixed_sums, self._support, self._weights, self._members, self._settings, float(self._trust)
         cost = sum(run_parallel(_correlate, len(moving), sums, *arguments))
         out = np.empty_like(moving)
         spread = self._window(sums)
@@ -53,7 +54,7 @@ class LocalCorrelation:
         return cost, out
 
     def _local_sums(self, features: np.ndarray) -> np.ndarray:
-        """Windowed sums of each column; then, a channel, of fixed.features and of features.features; then of 1."""
+        """Windowed sums of each column; then, a channel, of fixed.features and of features.features."""
         products = np.empty((len(features), self._width), np.float32)
         run_parallel(_multiply, len(features), self._fixed, features, self._weights, self._members, products)
         return self._window(products)
@@ -74,12 +75,19 @@ def _multiply(start: int, stop: int, fixed: Any, moving: Any, weights: Any, memb
                 m = load(members, g * columns + c) * load(moving, n * columns + c)
                 mixed, squared = mixed + m * load(fixed, n * columns + c), squared + m * m
             out[n, columns + 2 * g], out[n, columns + 2 * g + 1] = weight * total(mixed), weight * total(squared)
-        out[n, columns + 2 * channels] = weight
 
 
 @kernel
 def _correlate(
-    start: int, stop: int, sums: Any, fixed_sums: Any, weights: Any, members: Any, settings: Any, trust: float
+    start: int,
+    stop: int,
+    sums: Any,
+    fixed_sums: Any,
+    support: Any,
+    weights: Any,
+    members: Any,
+    settings: Any,
+    trust: float,
 ) -> float:
     """Sum the cost, and overwrite each row of ``sums`` with the cost's derivative by it."""
     channels, columns = members.shape
@@ -91,7 +99,7 @@ def _correlate(
             for c in range(0, width, WIDTH):
                 store(sums, n * width + c, splat(0))
             continue
-        share = 1.0 / fixed_sums[n, columns + 2 * channels]
+        share = 1.0 / support[n]
         for g in range(channels):
             ff = fm = mm = splat(0)
             for c in range(0, columns, WIDTH):

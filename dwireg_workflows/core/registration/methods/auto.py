@@ -21,12 +21,12 @@ class AutoSettings(ChannelSettings):
         ),
         min_length=1,
     )
-    strain: float = Setting(default=0.11, gt=0, le=100)
-    bending: float = Setting(default=0.7, ge=0, le=10_000)
+    strain: float = Setting(default=0.12, gt=0, le=100)
+    bending: float = Setting(default=0.95, ge=0, le=10_000)
 
 
 def register(fixed: Scan, moving: Scan, initial: Transform, settings: AutoSettings) -> Registration:
-    channels = Channels.of(fixed, moving), Channels.of(moving, fixed)
+    channels = Channels.of_both(fixed, moving)
 
     def similarity(pair: Pair, weights: np.ndarray, level: int) -> Similarity:
         return Comparison(pair, *channels, settings, settings.window_mm * pair.scale)(weights)

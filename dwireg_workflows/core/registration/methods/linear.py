@@ -49,7 +49,7 @@ def _register(
     fixed: Scan, moving: Scan, initial: Transform | None, settings: LinearSettings, rigid: bool
 ) -> Registration:
     scale = length_scale(fixed)
-    channels = Channels.of(fixed, moving), Channels.of(moving, fixed)
+    channels = Channels.of_both(fixed, moving)
 
     def comparison(pair: Pair) -> Comparison:
         return Comparison(pair, *channels, settings, _WINDOW_VOXELS * float(pair.fixed.grid.voxel_size.min()))
