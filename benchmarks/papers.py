@@ -26,13 +26,15 @@ from dwireg_workflows.core.transforms.rotations import rotation_matrices
 from dwireg_workflows.interfaces.stages.measure import tensor_scores
 
 Rows = Iterator[dict[str, Any]]
-GRID, SIXTY = phantoms.phantom_grid(4), phantoms.phantom_gradients(60, (3000,), 4)
+GRID = phantoms.phantom_grid(4)
 
 
-def scan_pair(anatomy: phantoms.Anatomy, truth: Field, noise: float, fods: bool = False) -> list[Scan]:
+def scan_pair(
+    anatomy: phantoms.Anatomy, truth: Field, noise: float, fods: bool = False, bvalue: float = 3000
+) -> list[Scan]:
     scans = []
     for seed, transform in enumerate((truth, None)):
-        dwi, mask = phantoms.simulate(anatomy, truth.grid, SIXTY, transform)
+        dwi, mask = phantoms.simulate(anatomy, truth.grid, phantoms.phantom_gradients(60, (bvalue,), 4), transform)
         dwi = phantoms.with_rician_noise(dwi, mask, noise, seed)
         scans.append(scan := api.scan_from_dwi(dwi, mask, with_adc=True))
         if fods:
@@ -89,13 +91,14 @@ def fbf() -> Rows:
 
 def lor() -> Rows:
     for name, (anatomy, truth) in tracts.CONFIGURATIONS.items():
-        scans = scan_pair(anatomy, truth, 0.02)
+        scans = scan_pair(anatomy, truth, 0.02, bvalue=1000)
         region = (anatomy(truth.map_points(scans[0].grid.points()).reshape(-1, 3)).grey < 0.5).reshape(
             scans[0].mask.shape
         ) & scans[0].mask
         start = np.linalg.norm(Field.from_transform(truth, scans[0].grid).residual[region], axis=1).mean()
-        found = {kappa: recover(scans, truth, "lor", region, kappa=kappa) for kappa in (15, 0)}
-        row = {f"{key}, kappa {kappa}": found[kappa][key] for key in ("error_mm", "curl") for kappa in found}
+        variants: dict[str, Any] = {"kappa 15": {}, "kappa 15, by J": {"turn": "vector"}, "kappa 0": {"kappa": 0}}
+        found = {label: recover(scans, truth, "lor", region, **settings) for label, settings in variants.items()}
+        row = {f"{key}, {label}": found[label][key] for key in ("error_mm", "curl") for label in found}
         yield {"tracts": name, "error_mm at the start": float(start), **row}
 
 
@@ -149,9 +152,8 @@ def crossings() -> Rows:
     """Not from a paper: FA and MD are flat, so only a method that sees crossings can succeed."""
     truth = brain_warp("bspline", 0)
     scans = scan_pair(phantoms.crossings, truth, 0.02, fods=True)
-    yield {
-        method: recover(scans, truth, method)["error_mm"] for method in ("affine", "jt-fa", "auto", "fod-syn", "lor")
-    }
+    errors = {name: recover(scans, truth, name)["error_mm"] for name in ("affine", "jt-fa", "auto", "fod-syn", "lor")}
+    yield errors | {"lor, by J": recover(scans, truth, "lor", turn="vector")["error_mm"]}
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ class Image:
     scalar, label: (X, Y, Z) or (X, Y, Z, C); not turned.
     tensor: (X, Y, Z, 6) as xx yy zz xy xz yz in world axes, in mm^2/s; zero where there is none.
     fod: SH coefficients (MRtrix3's basis, world axes) of a density of fibres; each lobe keeps its mass.
-    profile: SH coefficients of a function that peaks along fibres, such as the ADC; each direction keeps its value.
+    profile: SH coefficients of a function of the gradient direction, such as the ADC.
     peaks: (X, Y, Z, 3 n) world vectors; each keeps its length.
     """
 

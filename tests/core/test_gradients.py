@@ -63,7 +63,9 @@ def test_linear(rng, pair, rigid):
     np.testing.assert_allclose(cost(x)[1], numeric, atol=0.01 * np.abs(numeric).max())
 
 
-@pytest.mark.parametrize("turn", [FibreTensorTurn(), ProfileTurn(2, 8), ProfileTurn(4, 16)], ids=["tensor", "l2", "l4"])
+@pytest.mark.parametrize(
+    "turn", [FibreTensorTurn(), ProfileTurn(2, 8, covectors=False), ProfileTurn(4, 16)], ids=["tensor", "l2", "l4"]
+)
 def test_reorientation_entry_by_entry(rng, turn):
     values = turn.encode(rng.normal(size=(5, 8 if isinstance(turn, FibreTensorTurn) else {2: 6, 4: 15}[turn.lmax])))
     jacobians = (np.eye(3) + 0.2 * rng.normal(size=(5, 3, 3))).astype("f4")

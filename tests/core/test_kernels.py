@@ -126,7 +126,7 @@ def test_fibre_tensor_turn(tensors, deformations):
 @pytest.mark.parametrize("lmax", [0, 2, 4, 6])
 def test_profiles(rng, deformations, lmax):
     profiles, directions = rng.normal(size=(40, harmonics.coefficient_count(lmax))), unit(rng.normal(size=(11, 3)))
-    expected = np.einsum("ndc,nc->nd", harmonics.basis(unit(directions @ deformations.swapaxes(1, 2)), lmax), profiles)
+    expected = np.einsum("ndc,nc->nd", harmonics.basis(unit(directions @ np.linalg.inv(deformations)), lmax), profiles)
     close(profile_amplitudes(profiles, deformations, directions), expected, atol=2e-4)
 
 

@@ -82,15 +82,15 @@ def test_every_method_improves_on_affine_without_a_fold(method, linear):
     assert all(level.costs[-1] < level.costs[0] for level in found.convergence[:1])
 
 
-def test_only_crossings_guide_auto_but_not_fa():
-    (fixed, moving), truth = crossing_pair(6)
-    fixed, moving, start = scan_from_dwi(*fixed), scan_from_dwi(*moving), Affine.identity()
+def test_crossings_alone_guide_the_methods_that_see_them():
+    (fixed, moving), truth = crossing_pair(4)
+    fixed, moving, start = with_fods(*fixed), with_fods(*moving), Affine.identity()
 
     def error(method, **settings):
         return mean_distance(register_scans(fixed, moving, method, {method: settings}, start).transform, truth, fixed)
 
-    assert error("auto") < 0.4 * mean_distance(start, truth, fixed)
-    assert error("auto") < 0.5 * min(error("jt-fa"), error("auto", crossing_weight=0))
+    assert max(map(error, ("auto", "fod-syn", "lor"))) < 0.5 * min(error("jt-fa"), mean_distance(start, truth, fixed))
+    assert error("auto") < 0.5 * error("auto", crossing_weight=0)
 
 
 @pytest.mark.parametrize("order", STORAGE_ORDERS)

@@ -14,6 +14,10 @@ from dwireg_workflows.core.models.tensor import eigensystems, fit_signals, fract
 RESPONSE_LMAX = 8
 _PURE_VOXELS = 300
 _FLUID_CONTRAST = 1.5
+_SINGLE_FIBRE = 0.15
+"""The least mean of (first - second eigenvalue) / trace at which the best voxels pass for single fibres."""
+_TYPICAL_CONTRAST = 1.8
+"""A white-matter fibre's axial less radial diffusivity, over its mean diffusivity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +67,18 @@ class Tissues:
     def response(self) -> Response:
         shells = shell_volumes(self.gradients)
         values, vectors = eigensystems(self._tensors)
-        single = self._best((values[:, 0] - values[:, 1]) / values.sum(axis=1), self._solid, _PURE_VOXELS)
+        linearity = (values[:, 0] - values[:, 1]) / values.sum(axis=1)
+        single = self._best(linearity, self._solid, _PURE_VOXELS)
+        bvalues = np.array([0, *(shell.bvalue for shell in self.gradients.shells())])
         fibre = np.zeros((len(shells), RESPONSE_LMAX // 2 + 1))
-        for row, volumes in zip(fibre, shells, strict=True):
-            cosines = vectors[single, 0] @ self.gradients.directions[volumes].T
-            row[:] = _zonal_fit(cosines.ravel(), self.signals[single][:, volumes].ravel())
+        for row, volumes, bvalue in zip(fibre, shells, bvalues, strict=True):
+            signals = self.signals[single][:, volumes].ravel()
+            if linearity[single].mean() > _SINGLE_FIBRE:
+                row[:] = _zonal_fit((vectors[single, 0] @ self.gradients.directions[volumes].T).ravel(), signals)
+            else:
+                # No voxel holds one fibre alone, so only the mean signal can come from the data.
+                shape = _gaussian_fibre(-_TYPICAL_CONTRAST * bvalue * self._md[single].mean())
+                row[:] = shape * signals.mean() / shape[0]
         fibre[0] = np.eye(fibre.shape[1])[0] * self.signals[single][:, shells[0]].mean()
         pure = [self._best(self._md, self._sound, _PURE_VOXELS // 3)]
         if self._md[pure[0]].mean() < _FLUID_CONTRAST * self._md[single].mean():
@@ -75,7 +86,6 @@ class Tissues:
         elif len(shells) > 2:
             pure.append(self._best(-self._fa, self._solid, _PURE_VOXELS))
         isotropic = [[self.signals[voxels][:, volumes].mean() for volumes in shells] for voxels in pure]
-        bvalues = np.array([0, *(shell.bvalue for shell in self.gradients.shells())])
         return Response(bvalues, fibre, np.array(isotropic, float).reshape(len(pure), len(shells)))
 
     def axial_diffusivity(self) -> float:
@@ -88,15 +98,19 @@ class Tissues:
         return candidates[np.argsort(-score[candidates], kind="stable")[: max(1, min(count, len(candidates) // 3))]]
 
 
+def _gaussian_fibre(exponent: float) -> np.ndarray:
+    """The even Legendre coefficients of exp(exponent cos^2)."""
+    z = np.linspace(-1, 1, 201)
+    return legendre.legfit(z, np.exp(exponent * z * z), RESPONSE_LMAX)[::2]
+
+
 def _zonal_fit(cosines: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """Fitted as a Gaussian fibre plus a free polynomial, so that high degrees keep sound signs despite noise."""
     slope, level = (
         np.polyfit(cosines**2, np.log(np.maximum(signals, 1e-3)), 1, w=signals + 1e-3) if np.ptp(cosines) else (0, 0)
     )
-    z = np.linspace(-1, 1, 201)
-    even = slice(0, None, 2)
-    prior = legendre.legfit(z, np.exp(level + slope * z * z), RESPONSE_LMAX)[even]
-    design = legendre.legvander(cosines, RESPONSE_LMAX)[:, even]
+    prior = np.exp(level) * _gaussian_fibre(slope)
+    design = legendre.legvander(cosines, RESPONSE_LMAX)[:, ::2]
     stiffness = np.diag([0, 0, 0.001, 0.1, 1.0]) * len(signals) + 1e-9 * np.eye(len(prior))
     return prior + np.linalg.solve(design.T @ design + stiffness, design.T @ (signals - design @ prior))
 

@@ -1,4 +1,9 @@
-"""Turning functions on the sphere: the target's value along v is the source's value along J v."""
+"""Turning functions of the gradient direction, such as the signal or the ADC.
+
+A fibre f of the source lies along J^-1 f in the target, and its signal depends on g . f. So the target's value along
+g is taken from the source's along J^-T g: gradient directions turn as covectors. That is exact for a rotation. Under
+shear it is exact only across the fibre, where the signal is largest; raw DWI is turned by ``watson`` instead.
+"""
 
 from typing import Any
 
@@ -8,7 +13,7 @@ from dwireg_workflows.core import harmonics, lanes, polynomials
 from dwireg_workflows.core.compute import kernel, run_parallel
 from dwireg_workflows.core.images import floats
 from dwireg_workflows.core.lanes import WIDTH, load, splat, store, total
-from dwireg_workflows.core.matrix3 import read_matrix
+from dwireg_workflows.core.matrix3 import inverse, product, read_matrix, scale, transpose, write_matrix
 from dwireg_workflows.core.polynomials import fill_powers, power, to_unit_length, turned_lanes
 
 
@@ -18,9 +23,12 @@ class ProfileTurn:
     Profiles come as rows of monomial coefficients (see ``encode``), so they can be interpolated first.
     """
 
-    def __init__(self, lmax: int, directions: int | np.ndarray) -> None:
-        """``directions`` are unit vectors (D, 3), or a number of even ones; either is rounded up to whole lanes."""
-        self.lmax = lmax
+    def __init__(self, lmax: int, directions: int | np.ndarray, covectors: bool = True) -> None:
+        """``directions`` are unit vectors (D, 3), or a number of even ones; either is rounded up to whole lanes.
+
+        Without ``covectors`` they turn by J itself.
+        """
+        self.lmax, self._covectors = lmax, covectors
         if isinstance(directions, np.ndarray):
             self._directions = lanes.padded(directions.T)
         else:
@@ -35,13 +43,23 @@ class ProfileTurn:
 
     def forward(self, values: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
         out = np.empty((len(values), len(self.directions)), np.float32)
-        run_parallel(_evaluate, len(out), values, jacobians, self._directions, self.lmax, out)
+        run_parallel(_evaluate, len(out), values, jacobians, self._directions, self.lmax, self._covectors, out)
         return out
 
     def backward(self, values: np.ndarray, jacobians: np.ndarray, by_output: np.ndarray) -> tuple[Any, Any]:
         """A cost's derivatives by the values and by the Jacobians, from its derivative by ``forward``'s output."""
         out = np.empty_like(values), np.empty_like(jacobians)
-        run_parallel(_differentiate, len(values), values, jacobians, self._directions, self.lmax, by_output, *out)
+        run_parallel(
+            _differentiate,
+            len(values),
+            values,
+            jacobians,
+            self._directions,
+            self.lmax,
+            self._covectors,
+            by_output,
+            *out,
+        )
         return out
 
 
@@ -59,13 +77,15 @@ def reorient_profiles(coefficients: np.ndarray, jacobians: np.ndarray) -> np.nda
 
 
 @kernel
-def _evaluate(start: int, stop: int, values: Any, jacobians: Any, directions: Any, degree: int, out: Any) -> None:
+def _evaluate(
+    start: int, stop: int, values: Any, jacobians: Any, directions: Any, degree: int, covectors: bool, out: Any
+) -> None:
     powers = np.zeros((degree + 2, 3, WIDTH), np.float32)
     count = directions.shape[1]
     for n in range(start, stop):
-        jacobian = read_matrix(jacobians, n)
+        turn = transpose(inverse(read_matrix(jacobians, n))) if covectors else read_matrix(jacobians, n)
         for first in range(0, count, WIDTH):
-            x, y, z = turned_lanes(jacobian, directions, first)
+            x, y, z = turned_lanes(turn, directions, first)
             fill_powers(powers, x, y, z, degree)
             value, k = splat(0), 0
             for a in range(degree + 1):
@@ -85,6 +105,7 @@ def _differentiate(
     jacobians: Any,
     directions: Any,
     degree: int,
+    covectors: bool,
     by_output: Any,
     by_values: Any,
     by_jacobians: Any,
@@ -93,9 +114,9 @@ def _differentiate(
     count, channels = directions.shape[1], values.shape[1]
     sums = np.zeros((channels + 9, WIDTH), np.float32)
     for n in range(start, stop):
-        jacobian = read_matrix(jacobians, n)
+        turn = transpose(inverse(read_matrix(jacobians, n))) if covectors else read_matrix(jacobians, n)
         for first in range(0, count, WIDTH):
-            x, y, z = turned_lanes(jacobian, directions, first)
+            x, y, z = turned_lanes(turn, directions, first)
             fill_powers(powers, x, y, z, degree)
             squared = x * x + y * y + z * z
             weight = load(by_output, n * count + first) * to_unit_length(squared, degree)
@@ -125,5 +146,8 @@ def _differentiate(
         for i in range(3):
             for j in range(3):
                 by_jacobians[n, i, j] = total(load(sums, (channels + 3 * i + j) * WIDTH))
+        if covectors:
+            by_turn = transpose(read_matrix(by_jacobians, n))
+            write_matrix(by_jacobians, n, scale(-1.0, product(product(turn, by_turn), turn)))
         for k in range(channels + 9):
             store(sums, k * WIDTH, splat(0))

@@ -106,8 +106,9 @@ def toward_median(mean: Sums, subjects: Sequence[Callable[[], Sums]], weights: l
             for name in part.totals.keys() & centres.keys():
                 values = part.value(name)
                 centre = centres[name][..., : values.shape[3]]
-                size = np.linalg.norm(centre, axis=3) + 1e-30
-                trust = 0.02 / np.clip(np.linalg.norm(values - centre, axis=3) / size, 0.02, 2)
+                size = np.linalg.norm(centre, axis=3)
+                size += 0.1 * size.mean() + 1e-30
+                trust = 0.02 / np.clip(np.linalg.norm(values - centre, axis=3) / size, 0.02, 10)
                 part.totals[name] *= trust[..., None]
                 part.weights[name] = part.weights[name] * trust
             return part

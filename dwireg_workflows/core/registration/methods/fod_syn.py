@@ -24,7 +24,7 @@ from dwireg_workflows.core.transforms.base import Affine, Chain, Transform
 from dwireg_workflows.core.transforms.field import Field
 from dwireg_workflows.core.transforms.jacobian import jacobians, without_folds
 
-_VARIANCE_FLOOR = 3e-5
+_VARIANCE_FLOOR = 3e-3
 _SMALLEST_STEP = 0.1
 
 
@@ -38,7 +38,7 @@ class FODSyNSettings(Settings):
     measure: Literal["cc", "ssd"] = "cc"
     lmax: Literal[0, 2, 4, 6, 8] = 4
     window_mm: float = Setting(default=17.5, gt=0, le=100)
-    update_smoothing_mm: float = Setting(default=6.5, gt=0, le=50)
+    update_smoothing_mm: float = Setting(default=10.0, gt=0, le=50)
     field_smoothing_mm: float = Setting(default=1.1, ge=0, le=50)
     step: float = Setting(default=0.25, gt=0, le=0.5)
     point_spread_directions: int = Setting(default=300, ge=30, le=2000)

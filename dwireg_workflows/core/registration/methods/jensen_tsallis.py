@@ -32,8 +32,8 @@ class JensenTsallisSettings(Settings):
     )
     entropic_index: float = Setting(default=2.0, gt=0, le=10)
     bins: int = Setting(default=32, ge=4, le=256)
-    strain: float = Setting(default=0.005, gt=0, le=100)
-    bending: float = Setting(default=0.1, ge=0, le=10_000)
+    strain: float = Setting(default=0.01, gt=0, le=100)
+    bending: float = Setting(default=0.2, ge=0, le=10_000)
 
 
 def register_tensors(fixed: Scan, moving: Scan, initial: Transform, settings: JensenTsallisSettings) -> Registration:

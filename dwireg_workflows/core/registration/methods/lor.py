@@ -4,6 +4,8 @@ Directions are turned by the Jacobian inside the objective. Smoothing with a Wat
 sphere, so it is done once a level, as a gain on each degree of the ADC's harmonics.
 """
 
+from typing import Literal
+
 import numpy as np
 from numpy.polynomial import legendre
 from pydantic import Field as Setting
@@ -29,20 +31,21 @@ class LORLevel(SplineLevel):
 
 
 class LORSettings(Settings):
-    """``kappa``, if given, replaces that of every level."""
+    """``kappa``, if given, replaces every level's. ``turn = "vector"`` moves directions by J, as the paper does."""
 
     levels: tuple[LORLevel, ...] = Setting(
         default=(
             LORLevel(spacing_mm=32, voxel_mm=6, blur_mm=3, bins=30, iterations=30),
-            LORLevel(spacing_mm=18, voxel_mm=4, blur_mm=1.5, bins=50, iterations=30),
-            LORLevel(spacing_mm=12, bins=80, iterations=25),
-            LORLevel(spacing_mm=9, bins=100, iterations=25),
+            LORLevel(spacing_mm=18, voxel_mm=4, blur_mm=2, bins=50, iterations=30),
+            LORLevel(spacing_mm=12, blur_mm=1.5, bins=80, iterations=25),
+            LORLevel(spacing_mm=9, blur_mm=1.5, bins=100, iterations=25),
         ),
         min_length=1,
     )
     kappa: float | None = Setting(default=None, ge=0, le=500)
+    turn: Literal["covector", "vector"] = "covector"
     directions: int = Setting(default=32, ge=8, le=256)
-    roughness: float = Setting(default=1e-6, ge=0, le=10)
+    roughness: float = Setting(default=3e-6, ge=0, le=10)
     strain: float = Setting(default=0.005, gt=0, le=100)
 
 
@@ -57,7 +60,7 @@ def similarity_at(pair: Pair, weights: np.ndarray, level: LORLevel, settings: LO
     profiles = pair.fixed.scan.maps["adc"].data, pair.moving.scan.maps["adc"].data
     lmax = harmonics.lmax_of(min(profile.shape[3] for profile in profiles))
     gains = floats(1e3 * watson_gains(level.kappa if settings.kappa is None else settings.kappa, lmax))
-    turn = ProfileTurn(lmax, settings.directions)
+    turn = ProfileTurn(lmax, settings.directions, settings.turn == "covector")
     target = unturned(turn, turn.encode(pair.at_samples(profiles[0][..., : len(gains)] * gains)))
     source = turn.encode(pair.moving(profiles[1][..., : len(gains)] * gains))
     typical = unturned(turn, floats(source[pair.moving.mask > 0][::3]))
