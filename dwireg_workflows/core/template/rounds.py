@@ -57,8 +57,9 @@ def start_template(scans: Sequence[Callable[[], Scan]], weights: Sequence[float]
         *((centred(scan), scan.grid.voxel_size.prod()) for scan in (load() for load in scans)), strict=True
     )
     members = [Member(load, partial(_same, start), w) for load, start, w in zip(scans, starts, weights, strict=True)]
-    grid = _grid_around(members, Affine.identity(), voxel_mm or round(float(np.median(sizes)) ** (1 / 3), 2))
-    return _averaged(members, Affine.identity(), grid, None, {"stage": "start", "change_mm": None}, False)
+    correction = mean_linear([start.linear for start in starts], weights, np.zeros(3)).inverse()
+    grid = _grid_around(members, correction, voxel_mm or round(float(np.median(sizes)) ** (1 / 3), 2))
+    return _averaged(members, correction, grid, None, {"stage": "start", "change_mm": None}, False)
 
 
 def align(
