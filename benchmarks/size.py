@@ -27,9 +27,7 @@ def results(scratch: Path, sizes: list[float]) -> Iterator[dict[str, Any]]:
                 pool.submit(
                     write_case, case, phantoms.brain, grid, phantoms.phantom_gradients(90, (1000, 2000, 3000), 18)
                 ).result()
-        # With a budget of 8 GB the runner takes one large step at a time, so the largest process is the whole.
-        transforms = register(case, case / "out", "--transforms-only", "--mem-gb", 8)
-        images = register(case, case / "out", "--mem-gb", 8)
+        transforms, images = register(case, case / "out", "--transforms-only"), register(case, case / "out")
         found, truth = (api.load_transform(next(case.glob(name))) for name in ("out/from-moving*.gz", "truth/*.gz"))
         error = np.linalg.norm(found.positions() - truth.positions(), axis=3)[
             api.load_mask(case / "fixed_mask.nii.gz", grid)
@@ -39,9 +37,9 @@ def results(scratch: Path, sizes: list[float]) -> Iterator[dict[str, Any]]:
             "grid": " x ".join(map(str, grid.shape)),
             "million voxels": float(np.prod(grid.shape) / 1e6),
             "register, s": transforms.seconds,
-            "register, GB": transforms.peak_gb,
+            "register, GB": transforms.total_gb,
             "then DWI and report, s": images.seconds,
-            "DWI, GB": images.peak_gb,
+            "DWI, GB": images.total_gb,
             "error, mm": float(error.mean()),
         }
 

@@ -1,9 +1,11 @@
 """Timing whole commands, and printing tables."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,11 +17,12 @@ DWIREG = str(Path(sys.executable).with_name("dwireg"))
 
 @dataclass(frozen=True)
 class Run:
-    """``peak_gb`` is the resident memory of the largest single process."""
+    """``peak_gb`` is the resident memory of the largest process; ``total_gb`` that of the command and its workers."""
 
     seconds: float
     cpu_seconds: float
     peak_gb: float
+    total_gb: float
     printed: str
 
 
@@ -27,13 +30,24 @@ def timed(*words: Any, **environment: str) -> Run:
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
         process = subprocess.Popen(list(map(str, words)), stdout=out, stderr=errors, env=os.environ | environment)
+        totals, ended = [0.0], threading.Event()
+        threading.Thread(target=_watch_memory, args=(process.pid, totals, ended), daemon=True).start()
         _, status, usage = os.wait4(process.pid, 0)
+        ended.set()
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         out.seek(0)
         errors.seek(0)
         if process.returncode:
             raise SystemExit(f"{' '.join(map(str, words))} failed:\n{errors.read()}")
-        return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20, out.read())
+        return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9, max(totals), out.read())
+
+
+def _watch_memory(parent: int, totals: list[float], ended: threading.Event) -> None:
+    while not ended.wait(0.25):
+        with contextlib.suppress(OSError):
+            family = [parent, *Path(f"/proc/{parent}/task/{parent}/children").read_text().split()]
+            pages = sum(int(Path(f"/proc/{each}/statm").read_text().split()[1]) for each in family)
+            totals.append(pages * os.sysconf("SC_PAGE_SIZE") / 1e9)
 
 
 def register(case: Path, out: Path, *words: Any, **environment: str) -> Run:

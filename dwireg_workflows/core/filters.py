@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dwireg_workflows.core.compute import run_parallel
+from dwireg_workflows.core.compute import in_blocks, run_parallel
 from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.core.images import floats
 
@@ -25,12 +25,12 @@ def along_axes(data: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
         else:
             np.matmul(third, rows.reshape(*rows.shape[:2], -1, channels), out=planes[start:stop])
 
-    def across_planes(start: int, stop: int) -> None:
-        np.matmul(first[start:stop], planes.reshape(len(planes), -1), out=out.reshape(len(out), -1)[start:stop])
+    def across_planes(part: slice) -> None:
+        np.matmul(first, planes.reshape(len(planes), -1)[:, part], out=out.reshape(len(out), -1)[:, part])
 
-    grain = 1 + 50_000 // planes[0].size
-    run_parallel(within_planes, len(source), grain=grain)
-    run_parallel(across_planes, len(first), grain=max(grain, len(first) // 2))
+    run_parallel(within_planes, len(source), grain=1 + 50_000 // planes[0].size)
+    # Blocks of a fixed size, so that BLAS rounds alike whatever the number of threads.
+    in_blocks(across_planes, planes[0].size, 4096)
     return out.reshape(out.shape[:3] + data.shape[3:])
 
 

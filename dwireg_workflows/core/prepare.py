@@ -14,7 +14,7 @@ import numpy as np
 
 from dwireg_workflows.core import harmonics
 from dwireg_workflows.core.filters import dilate
-from dwireg_workflows.core.grid import Grid, bounding_box
+from dwireg_workflows.core.grid import Box, Grid, bounding_box
 from dwireg_workflows.core.images import DWI, Image, Scan, Shell, floats, nonempty, scatter
 from dwireg_workflows.core.models.tensor import DIFFUSIVITY_RANGE, clip_eigenvalues, fit_signals, from_matrices
 
@@ -23,14 +23,18 @@ _MARGIN_SHARE = 0.07
 _CROSSING_DIRECTIONS = 28
 
 
+def around_brain(grid: Grid, mask: np.ndarray) -> Box:
+    length = (np.array(grid.crop(bounding_box(mask)).shape) * grid.voxel_size).max()
+    return bounding_box(mask, np.maximum(np.floor(_MARGIN_SHARE * length / grid.voxel_size + 0.499), 2))
+
+
 class BrainBox:
     """Cuts arrays on a subject's own grid down to the brain and a margin, in RAS order."""
 
     def __init__(self, grid: Grid, mask: np.ndarray) -> None:
         self._native, canonical = grid, grid.canonical()
         mask = grid.to_canonical(mask)
-        length = (np.array(canonical.crop(bounding_box(mask)).shape) * canonical.voxel_size).max()
-        self._box = bounding_box(mask, np.maximum(np.rint(_MARGIN_SHARE * length / canonical.voxel_size), 2))
+        self._box = around_brain(canonical, mask)
         self.grid = canonical.crop(self._box)
         self.mask = np.ascontiguousarray(mask[self._box])
 

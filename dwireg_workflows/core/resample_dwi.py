@@ -4,7 +4,7 @@ import numpy as np
 
 from dwireg_workflows.core.filters import dilate
 from dwireg_workflows.core.grid import Grid
-from dwireg_workflows.core.images import DWI, Gradients, floats
+from dwireg_workflows.core.images import DWI, Gradients
 from dwireg_workflows.core.interpolation import Interpolation, sample, within
 from dwireg_workflows.core.lanes import WIDTH
 from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings, decompose
@@ -24,50 +24,69 @@ def resample_dwi(
     settings: FBFSettings | None = None,
     interpolation: Interpolation = "cubic",
 ) -> DWI:
-    """The DWI in the target space. Signals are turned voxel by voxel within the mask and two voxels around it."""
+    """The DWI in the target space. Signals are turned voxel by voxel within the mask and two voxels around it.
+
+    By default the ``gradients`` are the source's, turned by the transform's overall rotation, so that a rigid
+    transform needs nothing from the model.
+    """
     settings = settings or FBFSettings()
     if settings.axial_diffusivity is None:
         settings = settings.model_copy(update={"axial_diffusivity": Tissues(dwi, mask).axial_diffusivity()})
-    decomposition = decompose(dwi, dilate(mask, dwi.grid, 2 * float(dwi.grid.voxel_size.max())) | mask, settings)
-    return resample_decomposition(decomposition, transform, grid, gradients, settings.keep_residual, interpolation, dwi)
+    near = dilate(mask, dwi.grid, 2 * float(dwi.grid.voxel_size.max())) | mask
+    signals, gradients = _turned(decompose(dwi, near, settings), transform, gradients, settings.keep_residual)
+    surroundings = dwi.data if _same_volumes(gradients, dwi.gradients) else None
+    return DWI(_moved(signals, near, dwi.grid, surroundings, transform, grid, interpolation), grid, gradients)
 
 
 def resample_decomposition(
-    decomposition: Decomposition,
+    parts: Decomposition,
     transform: Transform,
     grid: Grid,
     gradients: Gradients | None = None,
     keep_residual: bool = True,
-    interpolation: Interpolation = "cubic",
-    surroundings: DWI | None = None,
 ) -> DWI:
-    """Signals in the target space for ``gradients``.
+    """Like ``resample_dwi``, from a decomposition. Voxels outside its mask are zero."""
+    signals, gradients = _turned(parts, transform, gradients, keep_residual)
+    return DWI(_moved(signals, parts.mask, parts.grid, None, transform, grid, "cubic"), grid, gradients)
 
-    By default those are the source's, turned by the transform's overall rotation, so that a rigid transform needs
-    nothing from the model. Voxels that were not decomposed come from ``surroundings``, unturned, or else are zero.
-    """
-    source, mask = decomposition.gradients, decomposition.mask
-    inverse = Field.from_transform(transform.inverse(), decomposition.grid)
-    forward = jacobians(inverse, mask)
-    same_volumes = gradients is None or (
-        gradients.bvalues.shape == source.bvalues.shape and np.allclose(gradients.bvalues, source.bvalues)
-    )
+
+def _same_volumes(first: Gradients, second: Gradients) -> bool:
+    return first.bvalues.shape == second.bvalues.shape and np.allclose(first.bvalues, second.bvalues)
+
+
+def _turned(
+    parts: Decomposition, transform: Transform, gradients: Gradients | None, keep_residual: bool
+) -> tuple[np.ndarray, Gradients]:
+    inverse = Field.from_transform(transform.inverse(), parts.grid)
+    forward = jacobians(inverse, parts.mask)
     if gradients is None:
         left, _, right = np.linalg.svd(forward.mean(axis=0, dtype=float))
-        gradients = Gradients(source.bvalues, source.directions @ (left @ right).T)
+        gradients = Gradients(parts.gradients.bvalues, parts.gradients.directions @ (left @ right).T)
     forward[~(np.abs(np.linalg.det(forward)) > 1e-6)] = inverse.linear[:3, :3]
-    signals = recompose(decomposition, np.linalg.inv(forward), gradients, keep_residual, same_volumes)
+    same_volumes = _same_volumes(gradients, parts.gradients)
+    return recompose(parts, np.linalg.inv(forward), gradients, keep_residual, same_volumes), gradients
+
+
+def _moved(
+    signals: np.ndarray,
+    mask: np.ndarray,
+    source: Grid,
+    surroundings: np.ndarray | None,
+    transform: Transform,
+    grid: Grid,
+    interpolation: Interpolation,
+) -> np.ndarray:
+    """Interpolate a few volumes at a time, so that no second copy of the series is ever whole."""
     positions = Field.from_transform(transform, grid).positions()
-    inside = within(decomposition.grid, positions)
+    inside = within(source, positions)
     points, out = positions[inside], np.zeros((*grid.shape, signals.shape[1]), np.float32, order="F")
     for first in range(0, signals.shape[1], WIDTH):
         volumes = slice(first, first + WIDTH)
-        if surroundings is not None and same_volumes:
-            chunk = np.array(surroundings.data[..., volumes], np.float32, order="C")
-        else:
-            chunk = np.zeros((*mask.shape, signals[:, volumes].shape[1]), np.float32)
+        chunk = np.zeros((*mask.shape, signals[:, volumes].shape[1]), np.float32)
+        if surroundings is not None:
+            chunk[:] = surroundings[..., volumes]
+        # Neither the model nor a spline's overshoot may invent negative signal.
+        floor = min(0.0, float(chunk.min()))
         chunk[mask] = signals[:, volumes]
-        values = floats(sample(chunk, decomposition.grid, points, interpolation))
-        # A spline overshoots at sharp edges, but must not invent negative signal.
-        out[..., volumes][inside] = np.maximum(values, min(0.0, float(decomposition.signals[:, volumes].min())))
-    return DWI(out, grid, gradients)
+        out[..., volumes][inside] = np.maximum(sample(chunk, source, points, interpolation), floor)
+    return out

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.grid import Box, Grid
 from dwireg_workflows.core.interpolation import sample, within
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io import mif, nifti
@@ -23,10 +23,10 @@ def open_image(path: PathLike) -> Header:
     return (mif if is_mif else nifti).read_header(file)
 
 
-def read_finite(header: Header, keep_type: bool = False) -> np.ndarray:
+def read_finite(header: Header, keep_type: bool = False, box: Box | None = None) -> np.ndarray:
     """The values as (X, Y, Z) or (X, Y, Z, volumes). A voxel with NaN or infinity in any volume becomes zero."""
-    data = header.read(keep_type)
-    data = data.reshape(*header.shape[:3], -1, order="F") if data.ndim != 4 else data
+    data = header.read(keep_type, box)
+    data = data.reshape(*data.shape[:3], -1, order="F") if data.ndim != 4 else data
     if data.dtype.kind == "f":
         with np.errstate(all="ignore"):
             broken = ~np.isfinite(data.sum(axis=3))

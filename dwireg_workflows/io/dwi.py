@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dwireg_workflows.core.coherence import check_axes
+from dwireg_workflows.core.grid import Box
 from dwireg_workflows.core.images import DWI, Gradients
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.arrays import open_image, read_finite, save_array
@@ -36,10 +37,10 @@ def load_dwi(
     return read_dwi(*open_dwi(path, bval, bvec, grad))
 
 
-def read_dwi(header: Header, table: GradientTable) -> DWI:
-    data, count = read_finite(header), int(table.kept.sum())
+def read_dwi(header: Header, table: GradientTable, box: Box | None = None) -> DWI:
+    data, count = read_finite(header, box=box), int(table.kept.sum())
     data = data[..., :count] if table.kept[:count].all() else data[..., table.kept]
-    return DWI(data, header.grid, table.gradients)
+    return DWI(data, header.grid.crop(box) if box else header.grid, table.gradients)
 
 
 def save_dwi(path: PathLike, dwi: DWI, **sidecar: Any) -> Path:

@@ -29,7 +29,7 @@ def take(path: Path) -> bytes | None:
 
 def _unpack(path: Path, result: list[bytes]) -> None:
     """Any trouble is left for the ordinary reader to explain."""
-    with contextlib.suppress(OSError, isal_zlib.IsalError):
+    with contextlib.suppress(Exception):
         if path.is_file() and path.stat().st_size < _LARGEST:
             unpacker = isal_zlib.decompressobj(_GZIP)
             data = unpacker.decompress(path.read_bytes(), 2 * _LARGEST)

@@ -13,7 +13,7 @@ import numpy as np
 from isal import igzip, igzip_threaded, isal_zlib
 
 from dwireg_workflows.core.compute import thread_count
-from dwireg_workflows.core.grid import Grid
+from dwireg_workflows.core.grid import Box, Grid
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io import prefetch
 from dwireg_workflows.io.files import PathLike, atomic
@@ -22,6 +22,7 @@ LARGEST_IMAGE = 8_000_000_000
 """The most values that a file may hold: about eight times an HCP scan."""
 _BEST_COMPRESSION = 1100
 _CHUNK = 1 << 20
+_BROKEN_GZIP: Any = EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +76,27 @@ class Header:
         count = math.prod(self.shape)
         return (count + 7) // 8 if self.dtype.kind == "b" else count * self.dtype.itemsize
 
-    def read(self, keep_type: bool = False) -> np.ndarray:
-        """The scaled values as float32, or in their own type if ``keep_type`` and they are not scaled."""
+    def read(self, keep_type: bool = False, box: Box | None = None) -> np.ndarray:
+        """The scaled values as float32, or in their own type if ``keep_type`` and they are not scaled.
+
+        With a ``box``, only those voxels are returned, and a series stored volume by volume is never held whole.
+        """
         scaled = (self.slope, self.intercept) != (1.0, 0.0)
-        out = np.empty(math.prod(self.shape), self.dtype.newbyteorder("=") if keep_type and not scaled else np.float32)
+        dtype = self.dtype.newbyteorder("=") if keep_type and not scaled else np.dtype(np.float32)
         unpacked = prefetch.take(self.path)
         with io.BytesIO(unpacked) if unpacked else reading(self.path) as stream:
             stream.read(self.offset)
-            for start in range(0, len(out), _CHUNK):
-                part = out[start : start + _CHUNK]
-                part[:] = self._next_values(stream, len(part))
-                if scaled:
-                    part *= self.slope
-                    part += self.intercept
+            if box and self.order[3:] == (3,) and 3 not in self.flipped and self.dtype.kind != "b":
+                out = np.empty((*self.grid.crop(box).shape, self.volumes), dtype, order="F")
+                for volume in range(self.volumes):
+                    out[..., volume] = self._next_block(stream, self.order[:3], dtype)[box]
+            else:
+                out = self._next_block(stream, self.order, dtype)[box or ...]
             stream.read(1)  # reaching the end makes gzip verify its checksum
-        stored = out.reshape([self.shape[axis] for axis in self.order], order="F")
-        return np.flip(stored.transpose(np.argsort(self.order)), self.flipped)
+        if scaled:
+            out *= self.slope
+            out += self.intercept
+        return out
 
     def verify(self) -> None:
         """Refuse a truncated gzip file. Its trailer gives the length, so a whole file is seldom unpacked for this."""
@@ -102,6 +108,13 @@ class Header:
         with reading(self.path) as stream:
             if sum(len(chunk) for chunk in iter(lambda: stream.read(_CHUNK), b"")) < length:
                 raise _truncated(self.path, "the data end early")
+
+    def _next_block(self, stream: IO[bytes], axes: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        sizes = [self.shape[axis] for axis in axes]
+        out = np.empty(math.prod(sizes), dtype)
+        for start in range(0, len(out), _CHUNK):
+            out[start : start + _CHUNK] = self._next_values(stream, min(_CHUNK, len(out) - start))
+        return np.flip(out.reshape(sizes, order="F").transpose(np.argsort(axes)), self.flipped)
 
     def _next_values(self, stream: IO[bytes], count: int) -> np.ndarray:
         bits = self.dtype.kind == "b"
@@ -121,7 +134,7 @@ def reading(path: Path) -> Iterator[Any]:
     try:
         with igzip.open(path, "rb") if gzipped(path) else path.open("rb") as stream:
             yield stream
-    except (EOFError, igzip.BadGzipFile, isal_zlib.IsalError, zlib.error) as error:
+    except _BROKEN_GZIP as error:
         raise _truncated(path, str(error)) from None
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.core.images import DWI, Gradients, Image, Scan, nonempty
 from dwireg_workflows.core.models.response import Response
+from dwireg_workflows.core.prepare import BrainBox, around_brain
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.archives import load_archive
 from dwireg_workflows.io.arrays import load_mask, open_image
@@ -51,28 +52,33 @@ class Source:
             raise InputError(f"{self.in_file}: has only {min(header.shape[:3])} slices. Give a 3D volume of the brain.")
         return kind, header, table
 
-    def read(self, check: GradientCheck = "refuse") -> tuple[DWI | Image, np.ndarray]:
-        """The data, and the brain mask: the one given, else one computed, less any voxels that are empty."""
+    def read_model(self) -> tuple[Image, np.ndarray]:
+        """Ready-made tensors or FODs, and their brain: the mask given, less any voxels that are empty."""
         kind, header, _ = self.open()
-        if kind == "dwi":
-            return self.read_dwi(check)
         image = load_image(self.in_file, kind, self.format)
         present = nonempty(image.data)
         if not self.mask_file and present.mean() > 0.9:
             raise InputError(f"{self.in_file}: is not masked, and a mask cannot be computed from it. Give a mask.")
         return image, self._usable(present & load_mask(self.mask_file, header.grid) if self.mask_file else present)
 
-    def read_dwi(self, check: GradientCheck = "refuse") -> tuple[DWI, np.ndarray]:
+    def read_dwi(self, check: GradientCheck = "refuse", cropped: bool = False) -> tuple[DWI, np.ndarray]:
+        """The DWI, and the brain mask: the one given, else one computed, less any voxels that are empty.
+
+        With ``cropped`` the DWI is just the mask's ``BrainBox``, which takes far less memory; the mask is whole.
+        """
         _, header, table = replace(self, kind="dwi").open()
         assert table is not None
         mask = load_mask(self.mask_file, header.grid) if self.mask_file else None
-        dwi = read_dwi(header, table)
+        box = around_brain(header.grid, mask) if cropped and mask is not None else None
+        dwi = read_dwi(header, table, box)
         if mask is None:
             from dwireg_workflows.core.brain_mask import brain_mask  # its imports are slow, and most users have masks
 
             mask = brain_mask(dwi)
         b0, weighted = dwi.mean(~dwi.gradients.weighted), dwi.mean(dwi.gradients.weighted)
-        mask = self._usable(mask & ((b0 > 0) | (weighted > 0)))
+        whole, mask = mask, mask[box or ...]
+        mask &= (b0 > 0) | (weighted > 0)
+        self._usable(mask)
         if np.median(b0[mask]) <= np.median(weighted[mask]):
             raise InputError(
                 f"{self.in_file}: its b0 is no brighter than its weighted volumes, so {table.source} does not "
@@ -82,7 +88,10 @@ class Source:
             warnings.warn(
                 f"{self.mask_file}: the image is darker inside this mask than outside.", InputWarning, stacklevel=2
             )
-        return checked_dwi(dwi, mask, table, check), mask
+        dwi = checked_dwi(dwi, mask, table, check)
+        if not cropped:
+            return dwi, whole
+        return BrainBox(dwi.grid, mask).dwi(dwi), whole
 
     def _usable(self, mask: np.ndarray) -> np.ndarray:
         if mask.sum() < 100:
@@ -111,14 +120,17 @@ class Subject:
     warnings: list[str] = field(default_factory=list)
     identity: str = ""
 
-    def dwi(self) -> DWI:
+    def dwi(self, cropped: bool = False) -> DWI:
+        """The signals, on the subject's own grid or, if ``cropped``, on the scan's."""
         if self.source is None or self.gradients is None:
             raise InputError("Raw signals were asked of a subject that was given as tensors or FODs. Give its DWI.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # said once already
             _, header, table = self.source.open()
             assert table is not None
-            return DWI(read_dwi(header, table).data, self.grid, self.gradients)
+            box = around_brain(self.grid, self.mask) if cropped else None
+            dwi = replace(read_dwi(header, table, box), gradients=self.gradients)
+        return BrainBox(dwi.grid, self.mask[box]).dwi(dwi) if box else dwi
 
 
 def load_subject(path: PathLike, field: str | None = None) -> Any:

@@ -30,7 +30,7 @@ def estimate(work: Work, size: ImageSize, subjects: int = 1, slow: bool = False)
         "prepare": (1.6 * series_gb + 0.3 * millions, 0.3 * millions + series_gb),
         "register": ((1.5 if slow else 0.9) * millions, (8 if slow else 1.5) * millions),
         "fod": (1.8 * series_gb + 0.4 * millions, 2 * millions + series_gb),
-        "resample": (3.2 * series_gb + 0.7 * millions, millions + 6 * series_gb),
+        "resample": (2.8 * series_gb + 0.5 * millions, millions + 6 * series_gb),
         "average": (1.3 * millions, 0.3 * millions * subjects),
         "light": (0.3 * millions, 0.01 * subjects),
     }[work]

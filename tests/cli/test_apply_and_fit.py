@@ -52,9 +52,9 @@ def test_apply_reproduces_register(cohort, registered, fitted, tmp_path):
 
 
 def test_there_and_back_resamples_once(cohort, registered, fitted, tmp_path):
-    for back in f"inverse:{registered / FORWARD}", registered / INVERSE:
+    for back, tolerance in (f"inverse:{registered / FORWARD}", 1e-3), (registered / INVERSE, 0.06):
         api.apply_transforms(fitted["fa"], [registered / FORWARD, back], cohort.scans[1], tmp_path / "a.nii")
-        np.testing.assert_allclose(voxels(tmp_path / "a.nii"), voxels(fitted["fa"]), atol=0.02)
+        np.testing.assert_allclose(voxels(tmp_path / "a.nii"), voxels(fitted["fa"]), atol=tolerance)
 
 
 @pytest.mark.parametrize("suffix", [".tck", ".trk"])

@@ -141,4 +141,4 @@ def test_bids_group_reuses_participants_and_matches_template(cohort, template, t
     assert fitted and all("sub-02" in path.name for path in fitted)
     dwireg(*words, "group", "--participant-label", "01", "02", "03", "--config", QUICK, "--transforms-only")
     assert fitted == {path: path.stat().st_mtime_ns for path in fitted}
-    np.testing.assert_allclose(support.subject_fields(tmp_path), support.subject_fields(template), atol=0.02)
+    np.testing.assert_allclose(support.subject_fields(tmp_path), support.subject_fields(template), atol=1e-4)

@@ -106,7 +106,7 @@ def test_storage_order_does_not_matter(order, reference):
 
 def test_thread_count_does_not_matter(linear, reference):
     with use_threads(3):
-        assert mean_distance(register_scans(scan(1), scan(2), initial=linear).transform, reference, scan(1)) < 0.01
+        assert mean_distance(register_scans(scan(1), scan(2), initial=linear).transform, reference, scan(1)) < 1e-4
 
 
 def test_gain_bias_and_b_value_hardly_matter(linear, reference):

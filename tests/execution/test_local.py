@@ -36,7 +36,7 @@ def test_a_killed_driver_resumes_to_the_same_result(cohort, template, tmp_path):
     assert "template" not in before
     dwireg(*words)
     assert not redone(before, finished_nodes(work)) & before.keys()
-    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=0.02)
+    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=1e-4)
 
     kept = {path.parent.name for path in work.glob("*/*/round-*.npz")}
     assert kept == {"average4", "round4_sub-01", "round4_sub-02", "round4_sub-03"}
@@ -55,7 +55,7 @@ def test_a_full_disk_is_a_clean_failure_and_the_run_resumes(cohort, template, tm
     assert "File too large" in dwireg(*words, status=1, preexec_fn=cap_file_size)
     assert not list(tmp_path.rglob(".part-*"))
     dwireg(*words)
-    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=0.02)
+    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=1e-4)
 
 
 def test_a_killed_worker_is_an_error_that_names_the_subject(cohort, tmp_path):

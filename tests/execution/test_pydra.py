@@ -32,7 +32,7 @@ def test_register_agrees_with_nipype_and_restores_a_deleted_output(cohort, regis
     words = "--fixed-mask", cohort.masks[0], "--moving-mask", cohort.masks[1], "--engine", "pydra", "--transforms-only"
     for _ in range(2):
         register(cohort.scans[:2], tmp_path, *words)
-        np.testing.assert_allclose(voxels(tmp_path / FORWARD), voxels(registered / FORWARD), atol=0.02)
+        np.testing.assert_allclose(voxels(tmp_path / FORWARD), voxels(registered / FORWARD), atol=1e-4)
         (tmp_path / FORWARD).unlink()
     assert len(list(tmp_path.glob(".work/pydra/*/registration.npz"))) == 2
 
@@ -40,7 +40,7 @@ def test_register_agrees_with_nipype_and_restores_a_deleted_output(cohort, regis
 @pytest.mark.external
 def test_template_agrees_with_nipype(cohort, template, tmp_path):
     dwireg(*template_words(cohort, tmp_path, "--engine", "pydra"))
-    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=0.02)
+    np.testing.assert_allclose(subject_fields(tmp_path), subject_fields(template), atol=1e-4)
     assert (tmp_path / "report.html").exists()
 
 

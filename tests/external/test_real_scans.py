@@ -31,11 +31,11 @@ def test_masks_and_gradient_check_on_every_scan(scans):
         source = Source(str(mask).replace("_mask", ""))
         if "wrong-bvec" in mask.name:
             with pytest.raises(api.InputError, match="negate x"):
-                source.read()
+                source.read_dwi()
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            dwi, found = source.read()
+            dwi, found = source.read_dwi()
         given = api.load_mask(mask, dwi.grid)
         assert 2 * (found & given).sum() / (found.sum() + given.sum()) > 0.94, mask
 

@@ -92,7 +92,7 @@ def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(co
     said = driver.communicate()[1]
     assert driver.returncode == 0 and "its job was lost (CANCELLED)" in said, said
     assert not redone(before, finished_nodes(out / ".work")) & before.keys()
-    np.testing.assert_allclose(subject_fields(out), subject_fields(template), atol=0.02)
+    np.testing.assert_allclose(subject_fields(out), subject_fields(template), atol=1e-4)
 
 
 def test_a_subject_whose_job_is_lost_for_good_is_named_or_skipped(cohort, tmp_path, recipe):

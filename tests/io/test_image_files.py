@@ -92,6 +92,7 @@ def test_mif_with_any_strides(tmp_path, ranks, signs, datatype, compress):
     (tmp_path / "a.mif").write_bytes((gzip.compress if compress else bytes)(raw + stored.tobytes()))
     header = open_image(tmp_path / "a.mif")
     close(header.read(), 1 + 2 * values)
+    close(header.read(box=np.s_[1:5, 2:9, 0:3]), 1 + 2 * values[1:5, 2:9, 0:3])
     assert header.grid.matches(GRID)
 
 

@@ -44,16 +44,17 @@ def fit_model(
 ) -> Outputs:
     """Fit tensors, FODs or fibre basis functions to a DWI, on its own grid."""
     names, layout, sparse = Names(Path(out_dir)), OutputSettings.parse(output), FBFSettings.parse(fbf)
-    dwi, mask = Source(in_file, mask_file, bval_file, bvec_file, grad_file).read_dwi(gradient_check)
-    box, written = BrainBox(dwi.grid, mask), {}
+    dwi, mask = Source(in_file, mask_file, bval_file, bvec_file, grad_file).read_dwi(gradient_check, cropped=True)
+    grid = open_image(in_file).grid
+    box, written = BrainBox(grid, mask), {}
     if model == "tensor":
-        maps = tensor_maps(fit_tensor(box.dwi(dwi), box.mask))
+        maps = tensor_maps(fit_tensor(dwi, box.mask))
     elif model == "fod":
-        response = Tissues(box.dwi(dwi), box.mask).response()
-        maps = {"fod": fit_fod(box.dwi(dwi), box.mask, lmax, response)}
+        response = Tissues(dwi, box.mask).response()
+        maps = {"fod": fit_fod(dwi, box.mask, lmax, response)}
         written["response_file"] = write_json(names["response"], asdict(response))
     else:
-        decomposition = decompose(box.dwi(dwi), box.mask, sparse)
+        decomposition = decompose(dwi, box.mask, sparse)
         written["decomposition_file"] = save_archive(names["fbf"], decomposition)
         directions = harmonics.hemisphere(150)
         odf = fbf_odf(decomposition, directions) @ floats(harmonics.fitting_matrix(directions, _ODF_LMAX).T)
@@ -63,7 +64,7 @@ def fit_model(
         }
     maps = dict(zip(maps, parallel_map(box.restore, maps.values()), strict=True))
     if not mask_file:
-        maps["mask"] = mask_image(mask, dwi.grid)
+        maps["mask"] = mask_image(mask, grid)
     protect([in_file, mask_file or in_file], [names[name] for name in maps])
     return written | save_maps(names, maps, layout)
 
@@ -103,6 +104,6 @@ def add_fods(out_dir: Path, subject_file: str, responses_file: str | None = None
     response = subject.response
     if response and responses_file:
         response = next(filter(response.shares_protocol, load_archive(responses_file, (Response,))), response)
-    fods = fit_fod(BrainBox(subject.grid, subject.mask).dwi(subject.dwi()), subject.scan.mask, response=response)
+    fods = fit_fod(subject.dwi(cropped=True), subject.scan.mask, response=response)
     scan = replace(subject.scan, maps=subject.scan.maps | {"fod": fods})
     return {"subject_file": save_archive(out_dir / "subject.npz", replace(subject, scan=scan, response=response))}

@@ -64,13 +64,13 @@ def prepare_scan(
 
 def _prepared(source: Source, check: GradientCheck, needs: list[str]) -> Subject:
     with input_warnings() as said:
-        data, mask = source.read(check)
+        kind, header, _ = source.open()
+        data, mask = source.read_dwi(check, cropped=True) if kind == "dwi" else source.read_model()
     if not isinstance(data, DWI):
-        return Subject(scan_from_model(data, mask), data.grid, mask, source, warnings=said)
-    scan, response = scan_from_dwi(data, mask, with_adc="adc" in needs), None
+        return Subject(scan_from_model(data, mask), header.grid, mask, source, warnings=said)
+    scan, response = scan_from_dwi(data, BrainBox(header.grid, mask).mask, with_adc="adc" in needs), None
     if "fod" in needs or "response" in needs:
-        boxed = BrainBox(data.grid, mask).dwi(data)
-        response = Tissues(boxed, scan.mask).response()
+        response = Tissues(data, scan.mask).response()
         if "fod" in needs:
-            scan.maps["fod"] = fit_fod(boxed, scan.mask, _REGISTRATION_LMAX, response)
-    return Subject(scan, data.grid, mask, source, data.gradients, response, said)
+            scan.maps["fod"] = fit_fod(data, scan.mask, _REGISTRATION_LMAX, response)
+    return Subject(scan, header.grid, mask, source, data.gradients, response, said)

@@ -8,7 +8,6 @@ from dwireg_workflows.core.filters import dilate
 from dwireg_workflows.core.grid import move
 from dwireg_workflows.core.images import Image
 from dwireg_workflows.core.models.fod import fit_fod
-from dwireg_workflows.core.prepare import BrainBox
 from dwireg_workflows.core.resample import Resampler
 from dwireg_workflows.core.transforms.base import Transform
 from dwireg_workflows.interfaces.stages.records import Outputs, load_registration, load_template
@@ -82,7 +81,7 @@ def _orientations(subject: Subject, points: np.ndarray, transform: Transform | N
     region = np.zeros(scan.grid.shape, bool)
     region[tuple(np.clip(voxels.reshape(-1, 3), 0, np.array(region.shape) - 1).T)] = True
     region |= dilate(region, scan.grid, 1.5 * float(scan.grid.voxel_size.max()))
-    return fit_fod(BrainBox(subject.grid, subject.mask).dwi(subject.dwi()), scan.mask, region=region)
+    return fit_fod(subject.dwi(cropped=True), scan.mask, region=region)
 
 
 def _written(out_dir: Path, page: str) -> Outputs:
