@@ -36,7 +36,7 @@ def require():
     return lambda program: shutil.which(program) or missing(program)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="session")
 def one_thread():
     """Tests run side by side, so each keeps to one core unless it says otherwise."""
     with use_threads(1):

@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
     session.run(
         init_participant_wf(list(sources), sizes=sizes, **session.workflow_options),
         template.cohort_inputs(sources),
-        folder,
+        subfolder=folder,
     )
     if not (session.out / "dataset_description.json").exists():
         write_description(session.out, session.recipe.in_full(), dataset)

@@ -1,10 +1,8 @@
 """Register one scan to another."""
 
-import warnings
 from argparse import ArgumentParser, Namespace
 
 from dwireg_workflows.cli import flags
-from dwireg_workflows.errors import InputWarning
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,9 +30,7 @@ def run(options: Namespace) -> None:
     from dwireg_workflows.workflows import ImageSize, init_registration_wf
 
     workflow = init_registration_wf(size=ImageSize.largest(sizes), **session.workflow_options)
-    session.run(workflow, source_inputs(sources["fixed"], "fixed") | source_inputs(sources["moving"], "moving"))
+    inputs = source_inputs(sources["fixed"], "fixed") | source_inputs(sources["moving"], "moving")
     transform, report = names.transform("moving", "fixed"), session.out / "report.html"
-    old = [path.name for path in (*moved, report) if path.exists() and path.stat().st_mtime < transform.stat().st_mtime]
-    if old and session.recipe.transforms_only:
-        warnings.warn(f"{session.out}: {', '.join(old)} belong to an earlier registration.", InputWarning, stacklevel=1)
+    session.run(workflow, inputs, [*moved, report])
     print(f"Transform: {transform}" + f"\nReport:    {report}" * (not session.recipe.transforms_only))

@@ -2,15 +2,16 @@
 
 import logging
 import os
+import warnings
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dwireg_workflows.core.compute import available_cores
 from dwireg_workflows.core.registration.registry import find_method
-from dwireg_workflows.errors import InputError
+from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.execution.settings import ExecutionSettings
 from dwireg_workflows.io.arrays import load_mask
 from dwireg_workflows.io.files import protect
@@ -74,7 +75,8 @@ class Session:
             if not nearest.is_dir() or not os.access(nearest, os.W_OK):
                 raise InputError(f"{folder}: cannot be made or written as a folder. Choose another place.")
 
-    def run(self, workflow: Any, inputs: Mapping[str, Any], subfolder: str = "") -> None:
+    def run(self, workflow: Any, inputs: Mapping[str, Any], optional: Iterable[Path] = (), subfolder: str = "") -> None:
+        """``optional`` are outputs that only some settings write, so an earlier run may have left them behind."""
         from dwireg_workflows.execution.run import run_workflow
 
         def absolute(value: Any) -> Any:
@@ -85,7 +87,12 @@ class Session:
         given = {name: absolute(value) if "_file" in name else value for name, value in inputs.items() if value}
         workflow.get_node("inputnode").inputs.trait_set(**given)
         work_dir = Path(self.options.work_dir or self.out / ".work")
-        run_workflow(workflow, work_dir / subfolder, self.execution)
+        current = {path.resolve() for path in run_workflow(workflow, work_dir / subfolder, self.execution)}
+        if old := [path.name for path in optional if path.exists() and path.resolve() not in current]:
+            listed = ", ".join(old[:6]) + f" and {len(old) - 6} more" * (len(old) > 6)
+            warnings.warn(
+                f"{self.out}: left from an earlier run, and may not match: {listed}.", InputWarning, stacklevel=1
+            )
         logging.getLogger("dwireg").info(
             "The cache in %s lets a rerun skip finished work; it can be deleted.", work_dir
         )

@@ -16,6 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", metavar="INPUT", nargs="+", help="DWI with gradients beside them, tensors or FODs")
     flags.add_output(parser)
     parser.add_argument("--masks", nargs="+", metavar="FILE", help="a brain mask for each input, in the same order")
+    for name, what in ("bvals", "FSL b-values"), ("bvecs", "FSL directions"), ("grads", "MRtrix gradient tables"):
+        parser.add_argument(f"--{name}", nargs="+", metavar="FILE", help=f"{what}, likewise, if not beside the images")
     flags.add_registration(parser)
     flags.add_template(parser)
     flags.add_execution(parser)
@@ -25,13 +27,15 @@ def run(options: Namespace) -> None:
     from dwireg_workflows.io.names import subject_labels, subject_of
     from dwireg_workflows.io.subjects import Source
 
-    masks = options.masks or [None] * len(options.inputs)
-    if len(masks) != len(options.inputs):
-        raise InputError(f"--masks names {len(masks)} files for {len(options.inputs)} inputs. Give one for each.")
-    for image, mask in zip(options.inputs, masks, strict=True):
-        if mask and len({subject_of(image), subject_of(mask)} - {None}) > 1:
-            raise InputError(f"{mask}: is paired with {image}, another subject. List masks in the inputs' order.")
-    sources = map(Source, options.inputs, masks)
+    named = []
+    for flag in "masks", "bvals", "bvecs", "grads":
+        named.append(files := getattr(options, flag) or [None] * len(options.inputs))
+        if len(files) != len(options.inputs):
+            raise InputError(f"--{flag} names {len(files)} files for {len(options.inputs)} inputs. Give one for each.")
+        for image, file in zip(options.inputs, files, strict=True):
+            if file and len({subject_of(image), subject_of(file)} - {None}) > 1:
+                raise InputError(f"{file}: is paired with {image}, another subject. List {flag} in the inputs' order.")
+    sources = map(Source, options.inputs, *named)
     build(start(options), dict(zip(subject_labels(options.inputs), sources, strict=True)))
 
 
@@ -69,15 +73,16 @@ def build(session: "Session", sources: "dict[str, Source]", dataset: Path | None
         inputs |= {"template_file": str(file), "template_mask_file": session.options.template_mask}
     folders = [Names.of_subject(session.out, label) for label in sources]
     outputs = [path for names in folders for path in names.in_space("study").everything()]
-    outputs += [path for names in folders for path in names.everything()] if dataset else []
     outputs += [] if given else Names.of_template(session.out).everything()
-    session.check_output([*inputs["in_files"], *inputs["mask_files"]], outputs)
+    native = [path for names in folders for path in names.everything()] if dataset else []
+    session.check_output([*inputs["in_files"], *inputs["mask_files"]], outputs + native)
 
     from dwireg_workflows.workflows import init_template_wf
 
     options = {"existing_template": bool(given), "dataset": dataset, "sizes": sizes, **session.workflow_options}
     # Its own name keeps the cache of the run that built the template intact.
-    session.run(init_template_wf(list(sources), name="register_wf" if given else "template_wf", **options), inputs)
+    workflow = init_template_wf(list(sources), name="register_wf" if given else "template_wf", **options)
+    session.run(workflow, inputs, [*outputs, session.out / "report.html"])
     print(f"Template: {given or Names.of_template(session.out).folder}\nSubjects: {session.out / 'metrics.tsv'}")
     if not session.recipe.transforms_only:
         print(f"Report:   {session.out / 'report.html'}")

@@ -12,7 +12,7 @@ from dwireg_workflows.core.images import DWI
 
 
 def brain_mask(dwi: DWI) -> np.ndarray:
-    """A mask on the DWI's grid; empty if nothing stands out from the background."""
+    """A mask on the DWI's grid."""
     grid = dwi.grid.canonical()
     weighted, b0 = (
         np.maximum(dwi.grid.to_canonical(dwi.mean(volumes)), 0)
@@ -20,9 +20,10 @@ def brain_mask(dwi: DWI) -> np.ndarray:
     )
     voxel = float(grid.voxel_size.prod() ** (1 / 3))
     image = smooth(weighted, grid, 0.5 * voxel)
-    brain = _largest_part(image > _otsu(np.sqrt(image)) ** 2)
-    if not brain.any():
-        return np.zeros(dwi.grid.shape, bool)
+    bright = image > _otsu(np.sqrt(image)) ** 2
+    if bright.all() or not bright.any() or b0[~bright].mean() > 0.5 * b0[bright].mean():
+        return dwi.mean(~dwi.gradients.weighted) > 0  # there is no background, as in a block cut from a brain
+    brain = _largest_part(bright)
     length = min(180.0, 1.5 * voxel * float(brain.sum()) ** (1 / 3))
 
     def local_level(values: np.ndarray, region: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ def brain_mask(dwi: DWI) -> np.ndarray:
 
 
 def _otsu(values: np.ndarray) -> float:
-    counts, edges = np.histogram(np.minimum(values, np.percentile(values, 99.5)), 128)
+    counts, edges = np.histogram(np.minimum(values, np.percentile(values, 99.5)).astype(float), 128)
     below, moment = np.cumsum(counts)[:-1] / counts.sum(), np.cumsum(counts * edges[1:]) / counts.sum()
     between = (moment[-1] * below - moment[:-1]) ** 2 / np.maximum(below * (1 - below), 1e-12)
     return float(edges[1 + between.argmax()])

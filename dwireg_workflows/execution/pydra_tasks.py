@@ -125,7 +125,7 @@ def as_pydra(nipype_workflow: Workflow) -> Any:
     return DwiregWorkflow(nonce=uuid.uuid4().hex)
 
 
-def run_with_pydra(nipype_workflow: Workflow, cache_root: Path, processes: int) -> None:
+def run_with_pydra(nipype_workflow: Workflow, cache_root: Path, processes: int) -> set[Path]:
     for receipt in cache_root.glob(f"*/{RECEIPT}"):
         if not still_valid(receipt.parent):
             shutil.rmtree(receipt.parent)
@@ -138,6 +138,7 @@ def run_with_pydra(nipype_workflow: Workflow, cache_root: Path, processes: int) 
             raise _explained(error, cache_root) from None
     for message in (message for messages in result.outputs.warnings for message in messages):
         logging.getLogger("dwireg.run").warning(message)
+    return {Path(file) for files in result.outputs.out_files for file in files}
 
 
 def _explained(error: Exception, cache_root: Path) -> Exception:

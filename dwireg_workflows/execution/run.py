@@ -19,12 +19,15 @@ from dwireg_workflows.execution.local import LocalPlugin
 from dwireg_workflows.execution.progress import ProgressDisplay
 from dwireg_workflows.execution.settings import ExecutionSettings
 from dwireg_workflows.execution.slurm import SlurmPlugin
-from dwireg_workflows.interfaces.base import StageNode
+from dwireg_workflows.interfaces.base import StageNode, read_receipt
 from dwireg_workflows.io.files import PathLike
 
 
-def run_workflow(workflow: Workflow, work_dir: PathLike, settings: ExecutionSettings | None = None) -> None:
-    """Run or resume a workflow. Raises ``InputError`` for what the user can mend, and ``WorkflowError`` otherwise."""
+def run_workflow(workflow: Workflow, work_dir: PathLike, settings: ExecutionSettings | None = None) -> set[Path]:
+    """Run or resume a workflow, and return the files that belong to it.
+
+    Raises ``InputError`` for what the user can mend, and ``WorkflowError`` otherwise.
+    """
     settings, folder = settings or ExecutionSettings(), Path(work_dir).absolute()
     workflow.base_dir = str(folder)
     quieten_nipype()
@@ -35,13 +38,13 @@ def run_workflow(workflow: Workflow, work_dir: PathLike, settings: ExecutionSett
         options: dict[str, Any] = settings.model_dump() | {"status_callback": display}
         options |= {"n_procs": settings.nprocs, "memory_gb": settings.mem_gb}
         with contextlib.closing(display):
-            workflow.run((SlurmPlugin if settings.engine == "slurm" else LocalPlugin)(options))
+            graph = workflow.run((SlurmPlugin if settings.engine == "slurm" else LocalPlugin)(options))
         if not display.computed:
             logging.getLogger("dwireg.run").info("Everything was up to date.")
-    return None
+    return {Path(file) for node in graph for file in (read_receipt(node.output_dir()) or {}).get("files", ())}
 
 
-def _run_with_pydra(workflow: Workflow, folder: Path, settings: ExecutionSettings) -> None:
+def _run_with_pydra(workflow: Workflow, folder: Path, settings: ExecutionSettings) -> set[Path]:
     try:
         from dwireg_workflows.execution.pydra_tasks import run_with_pydra
     except ImportError as error:
@@ -51,7 +54,7 @@ def _run_with_pydra(workflow: Workflow, folder: Path, settings: ExecutionSetting
     if settings.drop_intermediates:
         raise InputError("Pydra keeps every task's files. Leave out --drop-intermediates, or use another engine.")
     processes = max(1, (settings.nprocs or available_cores()) // (settings.omp_nthreads or 1))
-    run_with_pydra(workflow, folder / "pydra", processes)
+    return run_with_pydra(workflow, folder / "pydra", processes)
 
 
 @contextlib.contextmanager

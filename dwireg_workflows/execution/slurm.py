@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -129,12 +130,19 @@ class SlurmPlugin(Scheduler, SLURMPlugin):
             *shlex.split(self._sbatch_args or ""),
             *("--parsable", "--nodes=1", "--ntasks=1", "--no-requeue", f"--job-name={self._job_name}"),
             *(
-                f"--comment={job.node.name}",
+                f"--comment={job.file.stem}",
                 f"--chdir={self._folder}",
                 f"--output={str(job.log_file).replace('%', '%%')}",
             ),
         ]
-        printed = self._slurm("sbatch", *options, script=f"{self._template.rstrip()}\n{threads}\nexec {command}\n")
+        script = f"{self._template.rstrip()}\n{threads}\nexec {command}\n"
+
+        def accepted_after_all() -> str | None:
+            """An sbatch that timed out may still have queued the job, and two copies would write over each other."""
+            listed = self._slurm("squeue", "--noheader", "--all", "--states=all", "--format=%i %k", *self._ours)
+            return next((line.split()[0] for line in listed.splitlines() if line.endswith(job.file.stem)), None)
+
+        printed = self._slurm("sbatch", *options, script=script, instead=accepted_after_all)
         self._pending[printed.strip().splitlines()[-1].split(";")[0]] = job
 
     def _resubmitted(self, job: _Job, state: str, failure: Failure) -> bool:
@@ -179,7 +187,7 @@ class SlurmPlugin(Scheduler, SLURMPlugin):
     def _ours(self) -> list[str]:
         return [f"--name={self._job_name}", f"--user={os.getuid()}"]
 
-    def _slurm(self, *command: str, script: str | None = None) -> str:
+    def _slurm(self, *command: str, script: str | None = None, instead: Callable[[], str | None] = str) -> str:
         """A command's output. A busy controller is waited for: its silence says nothing about the jobs."""
         deadline, pause = time.monotonic() + _PATIENCE_SECONDS, self._poll_seconds
         while True:
@@ -201,6 +209,8 @@ class SlurmPlugin(Scheduler, SLURMPlugin):
             log.warning("%s failed, and is being tried again: %s", command[0], complaint)
             time.sleep(pause)
             pause = min(2 * pause, 60)
+            if answer := instead():
+                return answer
 
 
 def _ran_out_of_memory(job: _Job, state: str, failure: Failure) -> bool:

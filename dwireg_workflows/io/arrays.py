@@ -12,8 +12,6 @@ from dwireg_workflows.io import mif, nifti
 from dwireg_workflows.io.files import IMAGE_SUFFIXES, PathLike, existing
 from dwireg_workflows.io.storage import Header, reading, write_array
 
-_FEWEST_BRAIN_VOXELS = 100
-
 
 def open_image(path: PathLike) -> Header:
     """The checked header; no voxel is read yet."""
@@ -52,8 +50,6 @@ def load_mask(path: PathLike, grid: Grid) -> np.ndarray:
         mask = (sample(mask, header.grid, points) > 0.499) & within(header.grid, points)
         if mask.sum() * grid.voxel_size.prod() < 0.25 * volume:
             raise InputError(f"{path}: the mask lies mostly outside its image. Give the mask of this scan.")
-    if mask.sum() < _FEWEST_BRAIN_VOXELS:
-        raise InputError(f"{path}: the mask is nearly empty ({mask.sum()} voxels). Give a mask of the whole brain.")
     return np.ascontiguousarray(mask)
 
 

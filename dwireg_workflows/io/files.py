@@ -6,8 +6,9 @@ import io
 import json
 import math
 import os
+import socket
 import time
-import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -74,10 +75,12 @@ def atomic(path: PathLike) -> Iterator[Path]:
     """A scratch name with the same ending, which takes the place of ``path`` if the block succeeds."""
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
-    scratch = final.with_name(f".part-{uuid.uuid4().hex[:8]}-{final.name}")
-    for left_by_a_kill in final.parent.glob(f".part-????????-{glob.escape(final.name)}"):
-        if time.time() - (stamp(left_by_a_kill) or (0, 0))[1] / 1e9 > _ABANDONED_SECONDS:
-            left_by_a_kill.unlink(missing_ok=True)
+    here = f".part-{zlib.crc32(socket.gethostname().encode()):x}-"
+    scratch = final.with_name(f"{here}{os.getpid()}-{final.name}")
+    for other in final.parent.glob(f".part-*-*-{glob.escape(final.name)}"):
+        old = time.time() - (stamp(other) or (0, 0))[1] / 1e9 > _ABANDONED_SECONDS
+        if old or (other.name.startswith(here) and not _is_running(other.name.split("-")[2])):
+            other.unlink(missing_ok=True)  # left by a killed run
     try:
         yield scratch
         scratch.replace(final)
@@ -85,6 +88,14 @@ def atomic(path: PathLike) -> Iterator[Path]:
             ledger.append(final.absolute())
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _is_running(process_id: str) -> bool:
+    try:
+        os.getpgid(int(process_id))
+    except (ProcessLookupError, ValueError):
+        return False
+    return True
 
 
 def write_text(path: PathLike, text: str) -> Path:

@@ -22,7 +22,6 @@ from dwireg_workflows.io.layouts import find_layout
 from dwireg_workflows.io.storage import Header
 
 SOURCE_KINDS = ("dwi", "tensor", "fod")
-_FEWEST_SLICES = 4
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,6 @@ class Source:
             find_layout(kind, format, self.in_file)
         else:
             raise InputError(f"{self.in_file}: is of kind {kind!r}. Give a DWI, tensors or FODs.")
-        if min(header.shape[:3]) < _FEWEST_SLICES:
-            raise InputError(f"{self.in_file}: has only {min(header.shape[:3])} slices. Give a 3D volume of the brain.")
         return kind, header, table
 
     def read_model(self) -> tuple[Image, np.ndarray]:
@@ -94,7 +91,7 @@ class Source:
         return BrainBox(dwi.grid, mask).dwi(dwi), whole
 
     def _usable(self, mask: np.ndarray) -> np.ndarray:
-        if mask.sum() < 100:
+        if not mask.any():
             where = f"inside {self.mask_file}" if self.mask_file else "that looks like a brain"
             raise InputError(f"{self.in_file}: has no signal {where}. Check the image, or give the right mask.")
         return mask
@@ -119,6 +116,8 @@ class Subject:
     response: Response | None = None
     warnings: list[str] = field(default_factory=list)
     identity: str = ""
+    protocols: list[Response] = field(default_factory=list)
+    """Of a template: the pooled responses, which subjects added later share."""
 
     def dwi(self, cropped: bool = False) -> DWI:
         """The signals, on the subject's own grid or, if ``cropped``, on the scan's."""

@@ -48,10 +48,14 @@ class Cohort:
             scans[label] = self._own(stages.PrepareScan, "prepare", "prepare", label, **options), "subject_file"
         return scans
 
-    def with_fods(self, scans: dict[str, Port]) -> dict[str, Port]:
+    def with_fods(self, scans: dict[str, Port], template: Port | None = None) -> dict[str, Port]:
+        if self.recipe.transforms_only:
+            return scans
         # Only the template's builders shape the response, so that adding a subject later changes no one else.
         everyone = self.wiring.gather("for_responses", [scans[label] for label in self._builders()])
-        pool = self.wiring.stage(stages.PoolResponses, "responses", "light", self.largest, subject_files=everyone)
+        pool = self.wiring.stage(
+            stages.PoolResponses, "responses", "light", self.largest, subject_files=everyone, template_file=template
+        )
         shared: Inputs = {"responses_file": (pool, "responses_file")}
         return {
             label: (self._own(stages.AddFODs, "fods", "fod", label, subject_file=scan, **shared), "subject_file")

@@ -56,6 +56,7 @@ def init_template_wf(
         The template as one file to register to, and its maps.
     transform_files, inverse_files
         For each subject, the ITK field that lies on the template and points into the subject; and its opposite.
+        A skipped subject's entries are a ``failed-*.json`` that says why.
     table_file, report_file
         ``metrics.tsv`` and the report.
     """
@@ -63,7 +64,6 @@ def init_template_wf(
     wiring = Wiring(name, [*INPUTS, "template_file", "template_mask_file"], OUTPUTS, omp_nthreads)
     cohort = Cohort(wiring, recipe, subjects, sizes, output_dir)
     scans = cohort.prepare(published=dataset is not None)
-    full = scans if recipe.transforms_only else cohort.with_fods(scans)
     found: dict[str, Port] = {}
     last_round = None
     if existing_template:
@@ -73,7 +73,9 @@ def init_template_wf(
         }
         options |= recipe.input.model_dump() | {"needs": needs_of(recipe.method)}
         template = wiring.stage(stages.PrepareScan, "template", "prepare", cohort.largest, **options), "subject_file"
+        full = cohort.with_fods(scans, template)
     else:
+        full = cohort.with_fods(scans)
         found, last_round = cohort.rounds(scans)
         template = cohort.finish(full, found, last_round)
     cohort.export(scans, full, found, template, last_round, dataset)

@@ -5,9 +5,11 @@ import pytest
 from dwireg_workflows import api
 from dwireg_workflows.cli.main import main
 from dwireg_workflows.core.evaluation.metrics import angles
+from dwireg_workflows.core.evaluation.phantoms import phantom_gradients
+from dwireg_workflows.core.grid import Grid
 from dwireg_workflows.core.models.peaks import sh_peaks
 from dwireg_workflows.core.models.tensor import fractional_anisotropy, principal_directions
-from tests.support import FORWARD, INVERSE, pose, subject, voxels
+from tests.support import FORWARD, INVERSE, fibre_signal, pose, subject, voxels
 
 pytestmark = pytest.mark.filterwarnings("ignore::dwireg_workflows.errors.InputWarning")
 
@@ -109,3 +111,17 @@ def test_refusals(cohort, fitted, tmp_path, capsys):
     ]:
         assert run("apply", fitted["fa"], *words, "-r", cohort.scans[0], "-o", tmp_path / out) == 2
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("shape", [(8, 9, 7), (6, 5, 2)])
+def test_a_uniform_block_needs_no_mask(tmp_path, shape):
+    table, axis, shear = phantom_gradients(30), np.array([0.0, 1, 0]), np.eye(4) + 0.3 * np.eye(4, k=1) * [0, 1, 0, 0]
+    data = np.tile(900 * fibre_signal(table, axis), (*shape, 1))
+    image = api.save_dwi(tmp_path / "a.nii", api.DWI(data, Grid(shape, np.eye(4)), table))
+    for model in "tensor", "fod", "fbf":
+        assert run("fit", image, "--model", model, "-o", tmp_path) == 0
+    np.savetxt(tmp_path / "shear.txt", shear)
+    assert run("apply", image, "-t", f"mrtrix:{tmp_path}/shear.txt", "-r", image, "-o", tmp_path / "b.nii") == 0
+    moved, middle = api.fit_tensor(api.load_dwi(tmp_path / "b.nii"), np.ones(shape, bool)), (2, 2, 1)
+    assert angles(principal_directions(moved.data[middle]), np.array([-0.3, 1, 0])) < 1
+    assert angles(sh_peaks(voxels(next(tmp_path.glob("*param-fod*.gz")))[middle][None])[0, 0], axis) < 2

@@ -53,6 +53,8 @@ def test_a_rerun_redoes_exactly_what_changed(cohort, tmp_path):
     assert rerun() == {"export"}
     (tmp_path / "stiff.toml").write_text(support.QUICK.read_text() + "strain = 0.3\n")
     assert rerun("--config", tmp_path / "stiff.toml") == {"auto", "export"}
+    (out / TENSOR).touch()
+    assert "left from an earlier run" in register(scans, out, "--transforms-only")
     scans[1].with_name("sub-02_dwi.b").touch()
     assert rerun() == {"moving", "affine", "auto", "export"}
 

@@ -77,8 +77,11 @@ def test_a_new_subject_joins_a_finished_template(cohort, template, tmp_path):
     dwireg("template", cohort.scans[3], "-o", out, "--template", out, "--config", QUICK, "--no-dwi")
     assert list(table(out)) == ["sub-01", "sub-02", "sub-03", "sub-04"] and (out / MASK).stat().st_mtime_ns == stamp
     assert pair_error(out, 1, 4) < 2.3
+    old, new = (read_json(next(out.glob(f"sub-0{n}/dwi/*quality*")))["response"]["fibre"] for n in (1, 4))
+    np.testing.assert_allclose(new, old)
 
 
+@pytest.mark.external
 def test_subset_weights_and_robust_average(cohort, tmp_path):
     words = "--transforms-only", "--build-from", "01", "sub-02", "--weights", "01=3", "--average", "robust"
     dwireg(*template_words(cohort, tmp_path, *words))

@@ -15,7 +15,7 @@ from dwireg_workflows.core.models.active_set import solve_sparse
 from dwireg_workflows.core.models.fbf import FBFSettings, decompose
 from dwireg_workflows.core.models.fod import deconvolve, fit_fod
 from dwireg_workflows.core.models.peaks import fbf_odf, fbf_peaks, sh_peaks
-from dwireg_workflows.core.models.response import Response, Tissues
+from dwireg_workflows.core.models.response import Response, Tissues, by_protocol
 from dwireg_workflows.core.reorient.watson import recompose
 from tests.support import fibre_signal, subject
 
@@ -97,8 +97,8 @@ def test_responses_are_pooled_by_protocol():
     low, other, high = (
         Response(np.array([0, b]), np.full((2, 5), v), np.ones((1, 2))) for b, v in ((1000, 1), (1005, 3), (3000, 9))
     )
-    close(low.pooled([low, other, high]).fibre, 2)
-    close(high.pooled([low, other, high]).fibre, 9)
+    close([each.fibre.mean() for each in by_protocol([low, other, high])], [2, 9])
+    close([each.fibre.mean() for each in by_protocol([low, high], known=[other])], [3, 9])
 
 
 @pytest.mark.parametrize("seed", range(12))

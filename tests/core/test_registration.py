@@ -82,6 +82,7 @@ def test_every_method_improves_on_affine_without_a_fold(method, linear):
     assert all(level.costs[-1] < level.costs[0] for level in found.convergence[:1])
 
 
+@pytest.mark.external
 def test_crossings_alone_guide_the_methods_that_see_them():
     (fixed, moving), truth = crossing_pair(4)
     fixed, moving, start = with_fods(*fixed), with_fods(*moving), Affine.identity()

@@ -47,6 +47,7 @@ def test_a_killed_driver_resumes_to_the_same_result(cohort, template, tmp_path):
     assert 0.01 < np.abs(subject_fields(tmp_path) - subject_fields(template)).mean() < 0.5
 
 
+@pytest.mark.external
 def test_a_full_disk_is_a_clean_failure_and_the_run_resumes(cohort, template, tmp_path):
     def cap_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2_600_000,) * 2)
@@ -68,6 +69,7 @@ def test_a_killed_worker_is_an_error_that_names_the_subject(cohort, tmp_path):
     assert "sub-0" in said.split("error:")[1] or "average" in said.split("error:")[1]
 
 
+@pytest.mark.external
 def test_rounds_end_once_the_template_is_stable(cohort, tmp_path):
     (tmp_path / "loose.toml").write_text(
         QUICK.read_text().replace("rounds = 2\n\n", "rounds = 6\ntolerance_mm = 5\n\n")

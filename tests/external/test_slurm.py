@@ -121,6 +121,14 @@ def test_a_job_gets_its_resources_although_squeue_fails_at_first(require, tmp_pa
     assert len((tmp_path / "squeue.calls").read_text()) > 4
 
 
+def test_an_sbatch_that_times_out_does_not_run_a_node_twice(require, tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text(f'#!/bin/sh\n{require("sbatch")} "$@"\necho Socket timed out >&2\nexit 1\n')
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    assert run_function(granted, tmp_path) == ("2", "512")
+    assert len(list(tmp_path.glob("slurm/*.log"))) == 1
+
+
 def hungry():
     import os
     import time

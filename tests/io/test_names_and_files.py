@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -55,6 +57,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         scratch.write_text("half")
         raise OSError("full")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_what_a_killed_writer_left_is_cleared_by_the_next(tmp_path):
+    script = "import os, sys; from dwireg_workflows.io.files import atomic\n"
+    script += "with atomic(sys.argv[1]) as scratch: scratch.write_text('half'); os._exit(1)"
+    subprocess.run([sys.executable, "-c", script, tmp_path / "a-b.txt"])
+    assert [path.name[:5] for path in tmp_path.iterdir()] == [".part"]
+    assert [files.write_text(tmp_path / "a-b.txt", "whole")] == list(tmp_path.iterdir())
 
 
 def test_text_stays_text_in_tables(tmp_path):

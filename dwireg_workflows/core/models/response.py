@@ -36,11 +36,20 @@ class Response:
         alike = self.isotropic.shape == other.isotropic.shape
         return alike and np.allclose(self.bvalues, other.bvalues, rtol=0.03, atol=30)
 
-    def pooled(self, cohort: Sequence["Response"]) -> "Response":
+    def _pooled(self, cohort: Sequence["Response"]) -> "Response":
         """The mean of the cohort's responses that have this one's shells."""
         alike = [other for other in cohort if self.shares_protocol(other)] or [self]
         fibre, isotropic = np.mean([r.fibre for r in alike], axis=0), np.mean([r.isotropic for r in alike], axis=0)
         return Response(self.bvalues, fibre, isotropic)
+
+
+def by_protocol(cohort: Sequence[Response], known: Sequence[Response] = ()) -> list[Response]:
+    """The ``known`` responses, and the cohort's mean for each protocol that is not among them."""
+    pooled = list(known)
+    for response in cohort:
+        if not any(response.shares_protocol(other) for other in pooled):
+            pooled.append(response._pooled(cohort))
+    return pooled
 
 
 def shell_volumes(gradients: Gradients) -> list[np.ndarray]:

@@ -87,6 +87,9 @@ def apply_transforms(
     transform = _chain([], steps, flirt_files, (open_image(in_file).grid, grid))
     if kind == "dwi":
         dwi, mask = Source(str(in_file), *named).read_dwi(gradient_check)
+        if not mask_file:
+            b0 = dwi.mean(~dwi.gradients.weighted)
+            mask |= b0 > 0.5 * np.median(b0[mask])  # what a computed mask misses must still be turned
         gradients = load_gradient_table(output_grad_file) if output_grad_file else None
         moved = resample_dwi(dwi, mask, transform, grid, gradients, FBFSettings.parse(fbf), interpolation or "cubic")
         return save_dwi(out_file, moved)

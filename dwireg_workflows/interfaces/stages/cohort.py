@@ -9,12 +9,14 @@ from typing import Any, Literal
 
 from dwireg_workflows.core.evaluation.quality import outliers
 from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.models.response import by_protocol
 from dwireg_workflows.core.resample import Resampler
 from dwireg_workflows.core.template.average import toward_median, weighted_sums
 from dwireg_workflows.core.template.recentre import corrected
 from dwireg_workflows.core.template.rounds import member_contribution
 from dwireg_workflows.core.transforms.base import Affine
 from dwireg_workflows.errors import InputWarning
+from dwireg_workflows.interfaces.stages.models import responses_of
 from dwireg_workflows.interfaces.stages.records import (
     Outputs,
     failure_text,
@@ -53,7 +55,7 @@ def finish_template(
     scan, names = sums.mean(), Names.of_template(out_dir)
     maps = tensor_maps(scan.maps["tensor"]) | {name: scan.maps[name] for name in ("b0", "fod") if name in scan.maps}
     maps |= {"mask": mask_image(scan.mask, grid), "coverage": Image(sums.weights["mask"], grid)}
-    template = Subject(scan, grid, scan.mask)
+    template = Subject(scan, grid, scan.mask, protocols=by_protocol(responses_of(subject_files)))
     written = save_maps(
         names, maps, OutputSettings.parse(output), TemplateID=template_id(template), Rounds=last.history
     )

@@ -11,7 +11,7 @@ from dwireg_workflows.core.images import Gradients, Image, floats, scatter
 from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings, ShellWeights, decompose
 from dwireg_workflows.core.models.fod import fit_fod
 from dwireg_workflows.core.models.peaks import fbf_odf, fbf_peaks
-from dwireg_workflows.core.models.response import Response, Tissues
+from dwireg_workflows.core.models.response import Response, Tissues, by_protocol
 from dwireg_workflows.core.models.tensor import fit_tensor
 from dwireg_workflows.core.prepare import BrainBox
 from dwireg_workflows.core.resample_dwi import resample_decomposition
@@ -85,15 +85,14 @@ def reorient_decomposition(
     return {"dwi_file": save_dwi(Names(out_dir)["dwi"], dwi)}
 
 
-def pool_responses(out_dir: Path, subject_files: list[str]) -> Outputs:
-    """One response for each protocol in the cohort."""
-    responses = [load_subject(file, "response") for file in subject_files if not is_failure(file)]
-    responses = [response for response in responses if response]
-    pooled: list[Response] = []
-    for response in responses:
-        if not any(response.shares_protocol(other) for other in pooled):
-            pooled.append(response.pooled(responses))
-    return {"responses_file": save_archive(out_dir / "responses.npz", pooled)}
+def pool_responses(out_dir: Path, subject_files: list[str], template_file: str | None = None) -> Outputs:
+    """One response for each protocol in the cohort: a finished template's, where it has one."""
+    known = load_subject(template_file, "protocols") if template_file else []
+    return {"responses_file": save_archive(out_dir / "responses.npz", by_protocol(responses_of(subject_files), known))}
+
+
+def responses_of(subject_files: list[str]) -> list[Response]:
+    return list(filter(None, (load_subject(file, "response") for file in subject_files if not is_failure(file))))
 
 
 def add_fods(out_dir: Path, subject_file: str, responses_file: str | None = None) -> Outputs:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dwireg_workflows import __version__
+from dwireg_workflows.core.grid import bounding_box
 from dwireg_workflows.core.images import DWI
 from dwireg_workflows.core.models.fod import fit_fod
 from dwireg_workflows.core.models.response import Tissues
@@ -21,6 +22,8 @@ from dwireg_workflows.io.names import Names
 from dwireg_workflows.io.subjects import Source, Subject, load_subject
 
 _REGISTRATION_LMAX = 4
+_PUBLISHED = "tensor", "fa", "md", "colour_fa", "mask"
+_FEWEST_VOXELS, _FEWEST_SLICES = 200, 3
 
 
 def prepare_scan(
@@ -52,7 +55,7 @@ def prepare_scan(
     files = [fingerprint(file) for file in (in_file, mask_file, bval_file, bvec_file, grad_file) if file]
     identity = hashlib.sha256(repr((files, source, gradient_check, needs, __version__)).encode()).hexdigest()
     with contextlib.suppress(InputError):
-        if load_subject(names["prepared"], "identity") == identity:
+        if load_subject(names["prepared"], "identity") == identity and all(names[n].exists() for n in _PUBLISHED):
             for message in load_subject(names["prepared"], "warnings"):
                 warnings.warn(message, InputWarning, stacklevel=2)
             return {"subject_file": names["prepared"]}
@@ -66,6 +69,11 @@ def _prepared(source: Source, check: GradientCheck, needs: list[str]) -> Subject
     with input_warnings() as said:
         kind, header, _ = source.open()
         data, mask = source.read_dwi(check, cropped=True) if kind == "dwi" else source.read_model()
+    if mask.sum() < _FEWEST_VOXELS or min(header.grid.crop(bounding_box(mask)).shape) < _FEWEST_SLICES:
+        raise InputError(
+            f"{source.mask_file or source.in_file}: the brain is too small or thin to register ({mask.sum()} voxels). "
+            "Give a 3D scan and a mask of the whole brain."
+        )
     if not isinstance(data, DWI):
         return Subject(scan_from_model(data, mask), header.grid, mask, source, warnings=said)
     scan, response = scan_from_dwi(data, BrainBox(header.grid, mask).mask, with_adc="adc" in needs), None
