@@ -73,7 +73,7 @@ class Source:
 
             mask = brain_mask(dwi)
         b0, weighted = dwi.mean(~dwi.gradients.weighted), dwi.mean(dwi.gradients.weighted)
-        whole, mask = mask, mask[box or ...]
+        whole, mask = mask, mask[box or ...]  # a view, so both lose the empty voxels
         mask &= (b0 > 0) | (weighted > 0)
         self._usable(mask)
         if np.median(b0[mask]) <= np.median(weighted[mask]):

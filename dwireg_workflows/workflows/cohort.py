@@ -25,6 +25,8 @@ def _entry(values, index):  # type: ignore[no-untyped-def]  # Nipype runs this f
 
 
 class Cohort:
+    """Each method adds one part of the graph, and returns the ports that later parts need."""
+
     def __init__(
         self,
         wiring: Wiring,
@@ -38,6 +40,7 @@ class Cohort:
         self.wiring, self.recipe, self.output_dir, self.labels = wiring, recipe, output_dir, labels
         self.sizes = dict(zip(labels, sizes or [ImageSize()] * len(labels), strict=True))
         self.largest = ImageSize.largest(list(self.sizes.values()) or [ImageSize()])
+        self.largest = self.largest.holding_template(recipe.template.voxel_size)
 
     def prepare(self, published: bool) -> dict[str, Port]:
         scans = {}
@@ -110,81 +113,54 @@ class Cohort:
         found: dict[str, Port],
         template: Port,
         last_round: Port | None,
+    ) -> list[Any]:
+        """Register whoever did not build the template, and write all results. ``full`` are the scans with FODs."""
+        recipe, weights, exports = self.recipe, self._builders(), []
+        shared = recipe.resampling() | {"method": recipe.method, "transforms_only": recipe.transforms_only}
+        shared |= {"template_file": template, "out_dir": self.output_dir}
+        work = "register" if recipe.transforms_only else "resample"
+        for label in self.labels:
+            own: Inputs = {"subject": label, "subject_file": full[label]}
+            if label in found:
+                own |= {"registration_file": found[label], "round_file": last_round, "weight": weights[label]}
+            else:
+                own["registration_file"] = self._register(label, scans[label], template)
+            exports.append(self._own(stages.ExportSubject, "export", work, label, **shared, **own))
+        return exports
+
+    def summarise(
+        self,
+        scans: dict[str, Port],
+        exports: list[Any],
+        template: Port,
+        last_round: Port | None,
         dataset: PathLike | None,
     ) -> None:
-        """Register whoever did not build the template, and write everyone's results."""
-        wiring, recipe, exports = self.wiring, self.recipe, []
-        weights, methods = self._builders(), stages_of(recipe.method)
-        for label in self.labels:
-            if label in found:
-                options: Inputs = {
-                    "registration_file": found[label],
-                    "round_file": last_round,
-                    "weight": weights[label],
-                }
-            else:
-                options = registration(recipe.method) | {"fixed_file": template, "moving_file": scans[label]}
-                node = self._own(
-                    options.pop("interface"), "register", "register", label, settings=recipe.tables(*methods), **options
-                )
-                options = {"registration_file": (node, "registration_file")}
-            options |= {
-                "subject": label,
-                "subject_file": full[label],
-                "template_file": template,
-                "method": recipe.method,
-            }
-            options |= recipe.resampling() | {"transforms_only": recipe.transforms_only, "out_dir": self.output_dir}
-            exports.append(
-                self._own(
-                    stages.ExportSubject,
-                    "export",
-                    "register" if recipe.transforms_only else "resample",
-                    label,
-                    **options,
-                )
-            )
-        lists = {
-            field: wiring.gather(field + "s", [(node, field) for node in exports])
+        wiring, recipe = self.wiring, self.recipe
+        transforms, inverses, qualities = (
+            wiring.gather(field + "s", [(node, field) for node in exports])
             for field in ("transform_file", "inverse_file", "quality_file")
-        }
-        common: Inputs = {
-            "subjects": self.labels,
-            "template_file": template,
-            "round_file": last_round,
-            "out_dir": self.output_dir,
-        }
-        options = {
-            "quality_files": lists["quality_file"],
-            "method": recipe.method,
-            "settings": recipe.in_full(*methods),
-        }
-        summary = wiring.stage(
-            stages.SummariseCohort,
-            "summary",
-            "light",
-            self.largest,
-            dataset=dataset and str(dataset),
-            **options,
-            **common,
         )
-        outputs = {"transform_files": lists["transform_file"], "inverse_files": lists["inverse_file"]}
-        wiring.connect(wiring.outputnode, template_file=template, table_file=(summary, "table_file"), **outputs)
+        common: Inputs = {"subjects": self.labels, "template_file": template, "round_file": last_round}
+        common |= {"out_dir": self.output_dir, "size": self.largest}
+        options: Inputs = {"quality_files": qualities, "method": recipe.method, "dataset": dataset and str(dataset)}
+        options["settings"] = recipe.in_full(*stages_of(recipe.method))
+        summary = wiring.stage(stages.SummariseCohort, "summary", "light", **options, **common)
+        wiring.connect(wiring.outputnode, template_file=template, table_file=(summary, "table_file"))
+        wiring.connect(wiring.outputnode, transform_files=transforms, inverse_files=inverses)
         if not recipe.transforms_only:
             options = {
                 "subject_files": wiring.gather("for_report", list(scans.values())),
-                "transform_files": lists["transform_file"],
+                "transform_files": transforms,
             }
-            report = wiring.stage(
-                stages.ReportTemplate,
-                "report",
-                "register",
-                self.largest,
-                metrics_file=(summary, "metrics_file"),
-                **options,
-                **common,
-            )
+            options["metrics_file"] = summary, "metrics_file"
+            report = wiring.stage(stages.ReportTemplate, "report", "register", **options, **common)
             wiring.connect(wiring.outputnode, report_file=(report, "report_file"))
+
+    def _register(self, label: str, scan: Port, template: Port) -> Port:
+        options = registration(self.recipe.method) | {"fixed_file": template, "moving_file": scan}
+        options["settings"] = self.recipe.tables(*stages_of(self.recipe.method))
+        return self._own(options.pop("interface"), "register", "register", label, **options), "registration_file"
 
     def _own(self, interface: Any, name: str, work: Any, label: str, **options: Any) -> Any:
         """One subject's node. Past its first stage, it also holds images of the template's size."""

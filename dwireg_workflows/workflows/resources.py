@@ -5,6 +5,7 @@ from typing import Literal
 
 Work = Literal["prepare", "register", "fod", "resample", "average", "light"]
 _BASE_GB = 0.6
+_BRAIN_BOX_MM3 = 170 * 210 * 170
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,11 @@ class ImageSize:
     @classmethod
     def largest(cls, sizes: "list[ImageSize]") -> "ImageSize":
         return cls(max(size.voxels for size in sizes), max(size.volumes for size in sizes))
+
+    def holding_template(self, voxel_mm: float | None) -> "ImageSize":
+        """Enlarged for a template much finer than the scans. The bound is for small brains, whose voxels are tiny."""
+        voxels = min(int(_BRAIN_BOX_MM3 / voxel_mm**3), 30 * self.voxels) if voxel_mm else 0
+        return ImageSize(max(self.voxels, voxels), self.volumes)
 
 
 def estimate(work: Work, size: ImageSize, subjects: int = 1, slow: bool = False) -> dict[str, float]:

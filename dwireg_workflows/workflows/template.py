@@ -78,7 +78,7 @@ def init_template_wf(
         full = cohort.with_fods(scans)
         found, last_round = cohort.rounds(scans)
         template = cohort.finish(full, found, last_round)
-    cohort.export(scans, full, found, template, last_round, dataset)
+    cohort.summarise(scans, cohort.export(scans, full, found, template, last_round), template, last_round, dataset)
     return wiring.workflow()
 
 
