@@ -11,7 +11,7 @@ from timing import DWIREG, print_table, register, timed
 
 
 def best(*words: Any) -> float:
-    return min(timed(*words).seconds for _ in range(2))
+    return min(timed(*words).seconds for _ in range(3))
 
 
 def results(case: Path, out: Path) -> Iterator[dict[str, Any]]:
@@ -40,7 +40,7 @@ def results(case: Path, out: Path) -> Iterator[dict[str, Any]]:
     yield {"work": "warp raw DWI through FBFs", "seconds": best(DWIREG, "apply", dwi, "--mask", mask, *apply)}
     yield {"work": "fit --model fbf, with ODF and peaks", "seconds": best(*ours, "fbf")}
     for threads in 1, 2:
-        runs = [register(case, out / f"{threads}-{n}", "--transforms-only", "--nprocs", threads) for n in range(2)]
+        runs = [register(case, out / f"{threads}-{n}", "--transforms-only", "--nprocs", threads) for n in range(3)]
         yield {"work": f"register on {threads} of the cores", "seconds": min(run.seconds for run in runs)}
     yield {"work": "a fully cached rerun", "seconds": register(case, out / "pair", "--transforms-only").seconds}
     yield {"work": "dwireg --help", "seconds": best(DWIREG, "--help")}

@@ -12,10 +12,10 @@ from dwireg_workflows.io.files import PathLike, read_json, write_json, write_tex
 from dwireg_workflows.io.sidecars import FORMAT_VERSION
 
 _NAME = "dwireg-workflows"
-# Models and transforms follow drafts that validators do not know yet.
+# Models and transforms follow drafts that validators do not know yet, and BIDS has no gradient files in a space.
 _IGNORED = """*.html
 *.npz
-*_dwi.b
+*_space-study_dwi.*
 *_dwimap.*
 *_dwiref.*
 *_metrics.json

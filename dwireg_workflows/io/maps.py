@@ -58,6 +58,7 @@ def save_maps(names: Names, maps: dict[str, Image], output: OutputSettings, **si
     def save(name: str) -> Path:
         format = {"tensor": output.tensor_format, "fod": output.fod_format}.get(name, "mrtrix")
         described = {"Description": _DESCRIPTIONS[name]} if name in _DESCRIPTIONS else {}
+        described |= {"Type": "Brain"} if name == "mask" else {}
         return save_image(names[name], maps[name], format, **described, **sidecar)
 
     return {f"{name}_file": path for name, path in zip(maps, parallel_map(save, maps), strict=True)}

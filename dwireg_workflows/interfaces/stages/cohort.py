@@ -97,7 +97,13 @@ def export_subject(
         )
         save_maps(names.in_space("study"), {name: resampler(i) for name, i in found.extras.items()}, OutputSettings())
     if not transforms_only:
-        written |= write_moved(names.in_space("study"), own, transform, template.grid, method, fbf, output)
+        reference = (
+            f"bids::{Names.of_template('.')['fa']}"
+            if template.source is None
+            else Path(template.source.in_file).as_uri()
+        )
+        sidecar = {"SpatialReference": reference, "TemplateID": identity}
+        written |= write_moved(names.in_space("study"), own, transform, template.grid, method, fbf, output, **sidecar)
     record = {"subject": subject, "weight": weight, **scores, "warnings": own.warnings, "TemplateID": identity}
     record["response"] = asdict(own.response) if own.response else None
     return written | {"quality_file": write_json(names["quality"], record | {"source": own.source.in_file})}

@@ -133,6 +133,7 @@ def write_moved(
     method: str,
     fbf: dict[str, Any] | None,
     output: dict[str, Any] | None,
+    **sidecar: Any,
 ) -> Outputs:
     layout, scan = OutputSettings.parse(output), subject.scan
     resampler = Resampler(without_folds(Field.from_transform(transform, grid)), grid)
@@ -146,9 +147,9 @@ def write_moved(
         maps["fod"] = resampler(scan.maps["fod"], modulate=layout.modulate)
     if subject.gradients is None and "fod" in maps:  # its tensors only stand in for the FODs
         maps = {name: maps[name] for name in ("fod", "mask", "log_jacobian")}
-    written = save_maps(names, maps, layout)
+    written = save_maps(names, maps, layout, **sidecar)
     if layout.dwi and subject.gradients is not None:
         del maps
         dwi = resample_dwi(subject.dwi(), subject.mask, resampler.field, grid, settings=FBFSettings.parse(fbf))
-        written["dwi_file"] = save_dwi(names["dwi"], dwi)
+        written["dwi_file"] = save_dwi(names["dwi"], dwi, SkullStripped=False, **sidecar)
     return written
