@@ -90,6 +90,7 @@ def glyphs(background: Scan, patch: Grid, images: Mapping[str, Image]) -> bytes:
         axes.add_collection(
             PolyCollection(list(wedges.reshape(-1, 3, 2)), color=colours.reshape(-1, 3), linewidths=0.2)
         )
+        axes.set(xlim=(-0.8, fa.shape[0] - 0.2), ylim=(-0.8, fa.shape[1] - 0.2))
         axes.set_title(title, color="white")
         axes.axis("off")
     return _png(figure)
