@@ -51,19 +51,32 @@ def recipe(tmp_path):
 
 
 def queue(*words):
-    listed = subprocess.run(["squeue", "-h", "-o", "%i %k", *words], capture_output=True, text=True, check=True).stdout
-    return {line.split()[1]: line.split()[0] for line in listed.splitlines()}
+    return subprocess.run(
+        ["squeue", "-h", "-o", "%i", *words], capture_output=True, text=True, check=True
+    ).stdout.split()
 
 
-def running_job(driver, name):
-    while not (job := next((job for node, job in queue("-t", "RUNNING").items() if name in node), None)):
-        assert driver.poll() is None, driver.stderr.read()
-        time.sleep(0.05)
-    return job
+@pytest.fixture
+def launch_until(tmp_path):
+    """Start a run, and return it with the id of a node's job, which is held at its start so that nothing is a race."""
+    gate, held = tmp_path / "gate", tmp_path / "held"
+    (tmp_path / "hold.sh").write_text(
+        f'if [ -e {gate} ] && squeue -h -j "$SLURM_JOB_ID" -o %k | grep -q -f {gate} && mv {gate} {gate}.taken; then\n'
+        f'    echo "$SLURM_JOB_ID" >{held}.part; mv {held}.part {held}; exec sleep 300\n'
+        "fi\n"
+    )
 
+    def launch(words, node):
+        held.unlink(missing_ok=True)
+        gate.write_text(node)
+        environment = os.environ | {"BASH_ENV": str(tmp_path / "hold.sh")}
+        driver = subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.PIPE, text=True, env=environment)
+        while not held.exists():
+            assert driver.poll() is None, driver.stderr.read()
+            time.sleep(0.05)
+        return driver, held.read_text().strip()
 
-def launch(words):
-    return subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+    return launch
 
 
 def run_function(function, folder, mem_gb=0.5, **options):
@@ -73,33 +86,38 @@ def run_function(function, folder, mem_gb=0.5, **options):
     return node.result.outputs.out
 
 
-def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(cohort, template, tmp_path, recipe):
+def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(
+    cohort, template, tmp_path, recipe, launch_until
+):
     out = tmp_path / "out $(x) 'é' 50%"
     words = template_words(
         cohort, out, "--config", recipe, "--transforms-only", "--slurm-partition", "local", "--max-jobs", 2
     )
-    running_job(driver := launch(words), "round1_")
-    assert len(queue()) <= 2
+    driver, _ = launch_until(words, "round1_")
+    assert len(queue("-t", "PENDING,RUNNING")) <= 2
     driver.send_signal(signal.SIGINT)
     assert "interrupted" in driver.communicate()[1] and not queue("-t", "PENDING,RUNNING")
 
-    running_job(driver := launch(words), "round2_")
+    driver, orphan = launch_until(words, "round2_")
     driver.kill()
-    driver.wait()
+    driver.communicate()
     before = finished_nodes(out / ".work")
 
-    subprocess.run(["scancel", running_job(driver := launch(words), "round3_")], check=True)
+    driver, job = launch_until(words, "round3_")
+    assert orphan not in queue()
+    subprocess.run(["scancel", job], check=True)
     said = driver.communicate()[1]
     assert driver.returncode == 0 and "its job was lost (CANCELLED)" in said, said
     assert not redone(before, finished_nodes(out / ".work")) & before.keys()
     np.testing.assert_allclose(subject_fields(out), subject_fields(template), atol=1e-4)
 
 
-def test_a_subject_whose_job_is_lost_for_good_is_named_or_skipped(cohort, tmp_path, recipe):
+def test_a_subject_whose_job_is_lost_for_good_is_named_or_skipped(cohort, tmp_path, recipe, launch_until):
     recipe.write_text(recipe.read_text().replace("linear_rounds = 2", "linear_rounds = 1") + "retries = 0\n")
     words = template_words(cohort, tmp_path, "--config", recipe, "--transforms-only", "--method", "rigid")
     for extra, status in ([], 1), (["--skip-failed"], 0):
-        subprocess.run(["scancel", running_job(driver := launch(words + extra), "round1_sub-02")], check=True)
+        driver, job = launch_until(words + extra, "round1_sub-02")
+        subprocess.run(["scancel", job], check=True)
         said = driver.communicate()[1]
         assert driver.returncode == status and all(word in said for word in ("sub-02", "CANCELLED", ".log")), said
     assert [row["status"] for row in read_json(tmp_path / "summary.json")["subjects"]] == ["ok", "failed", "ok"]
