@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,11 @@ def launch_until(tmp_path):
         held.unlink(missing_ok=True)
         gate.write_text(node)
         environment = os.environ | {"BASH_ENV": str(tmp_path / "hold.sh")}
-        driver = subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.PIPE, text=True, env=environment)
+        # A shell's background jobs inherit an ignored SIGINT, and the test run may be one.
+        heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        driver = subprocess.Popen(
+            [*COMMAND, *map(str, words)], stderr=subprocess.PIPE, text=True, env=environment, preexec_fn=heed
+        )
         while not held.exists():
             assert driver.poll() is None, driver.stderr.read()
             time.sleep(0.05)
