@@ -56,6 +56,14 @@ def write_tensor(array: np.ndarray, n: int, m: Matrix) -> None:
 
 
 @inline
+def write_tensor_derivative(array: np.ndarray, n: int, m: Matrix) -> None:
+    """A derivative by a symmetric matrix, as one by its six stored values: each off-diagonal one stands twice."""
+    write_tensor(array, n, m)
+    for c in range(3, 6):
+        array[n, c] *= 2
+
+
+@inline
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
@@ -106,11 +114,6 @@ def scale(s: float, m: Matrix) -> Matrix:
 def combine(s: float, a: Matrix, t: float, b: Matrix) -> Matrix:
     """s a + t b"""
     return blend(s, a[0], t, b[0]), blend(s, a[1], t, b[1]), blend(s, a[2], t, b[2])
-
-
-@inline
-def outer(a: Vector, b: Vector) -> Matrix:
-    return stretch(a[0], b), stretch(a[1], b), stretch(a[2], b)
 
 
 @inline

@@ -26,7 +26,7 @@ from dwireg_workflows.core.matrix3 import (
     scale,
     transpose,
     write_matrix,
-    write_tensor,
+    write_tensor_derivative,
 )
 from dwireg_workflows.core.transforms.matrix_groups import Group, group_adjoint, group_matrices
 
@@ -117,9 +117,7 @@ def _pointwise(
         q, weight = read_matrix(qs, n), weights[n]
         half = product(q, read_tensor(fixed, n))
         miss = combine(1.0, read_tensor(moving, n), -1.0, product(half, transpose(q)))
-        write_tensor(by_moving, n, scale(2 * weight, miss))
-        for c in range(3, 6):
-            by_moving[n, c] *= 2  # each stands twice in the matrix
+        write_tensor_derivative(by_moving, n, scale(2 * weight, miss))
         j = combine(1.0, IDENTITY, 1.0, read_matrix(gradients, n))
         volume = determinant(j)
         size = max(volume, 0.01) ** root

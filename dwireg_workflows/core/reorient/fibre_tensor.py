@@ -30,7 +30,7 @@ from dwireg_workflows.core.matrix3 import (
     trace,
     transpose,
     write_matrix,
-    write_tensor,
+    write_tensor_derivative,
 )
 
 _ROOT2, _ROOT6 = math.sqrt(2), math.sqrt(6)
@@ -105,8 +105,6 @@ def _differentiate(
         by_q = combine(gain, g, -by_gain * per_q, q)
         by_size = by_output[n, 5] / _deviator_size(p)
         by_p = combine(1.0, _congruent(transpose(k), by_q), by_gain * per_p + by_size, p)
-        write_tensor(by_values, n, combine(1.0, by_p, -by_size * trace(p) / 3, IDENTITY))
-        for c in range(3, 6):
-            by_values[n, c] *= 2  # each stands twice in the matrix
+        write_tensor_derivative(by_values, n, combine(1.0, by_p, -by_size * trace(p) / 3, IDENTITY))
         by_values[n, 6], by_values[n, 7] = by_output[n, 6], by_output[n, 7]
         write_matrix(by_jacobians, n, scale(-2.0, product(product(transpose(k), by_q), q)))

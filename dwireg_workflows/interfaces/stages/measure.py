@@ -8,7 +8,7 @@ import numpy as np
 from dwireg_workflows.core.evaluation import metrics
 from dwireg_workflows.core.evaluation.quality import WHITE_MATTER_FA
 from dwireg_workflows.core.grid import Grid
-from dwireg_workflows.core.images import Image
+from dwireg_workflows.core.images import Image, nonempty
 from dwireg_workflows.core.models.peaks import sh_peaks
 from dwireg_workflows.core.models.tensor import fractional_anisotropy
 from dwireg_workflows.core.transforms.field import Field
@@ -59,7 +59,7 @@ def transform_scores(field: Field, mask: np.ndarray, truth: Field | None = None)
 
 
 def tensor_scores(fixed: Image, moved: Image, mask: np.ndarray) -> dict[str, Any]:
-    white = mask & (fractional_anisotropy(fixed.data) > WHITE_MATTER_FA) & moved.data.any(axis=3)
+    white = mask & (fractional_anisotropy(fixed.data) > WHITE_MATTER_FA) & nonempty(moved.data)
     if not white.any():
         return {"angle_deg": None, "ovl": None}
     pair = fixed.data[white], moved.data[white]
