@@ -4,7 +4,7 @@ import hashlib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from dwireg_workflows.cli import flags, template
+from dwireg_workflows.cli import flags, study_flags, template
 from dwireg_workflows.errors import InputError
 
 
@@ -25,7 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--bids-filter-file", metavar="FILE", help='JSON that picks scans, as in {"dwi": {"session": "1"}}'
     )
     flags.add_registration(parser)
-    flags.add_template(parser)
+    study_flags.add_template(parser)
     flags.add_execution(parser)
 
 

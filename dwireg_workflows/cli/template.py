@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dwireg_workflows.cli import flags
+from dwireg_workflows.cli import flags, study_flags
 from dwireg_workflows.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             help=f"{what} for each input, in the same order, if not beside the images",
         )
     flags.add_registration(parser)
-    flags.add_template(parser)
+    study_flags.add_template(parser)
     flags.add_execution(parser)
 
 

@@ -40,6 +40,7 @@ def run_workflow(
         display = ProgressDisplay()
         options: dict[str, Any] = settings.model_dump() | {"status_callback": display, "graph_callback": display.expect}
         options |= {"n_procs": settings.nprocs, "memory_gb": settings.mem_gb}
+        options["drop_intermediates"] = settings.drop_intermediates is not False
         with contextlib.closing(display):
             graph = workflow.run(SlurmPlugin(options) if settings.engine == "slurm" else LocalPlugin(options, nursery))
         if not display.computed:

@@ -6,22 +6,21 @@ costs little for two nodes or ten thousand, and it knows about lost jobs and dro
 
 import contextlib
 import logging
-from collections import Counter, deque
+from collections import deque
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import Bunch
-from nipype.pipeline.engine import MapNode
 
 from dwireg_workflows.errors import InputError, WorkflowError
 from dwireg_workflows.execution.graphs import connections
+from dwireg_workflows.execution.intermediates import Intermediates, round_files
 from dwireg_workflows.execution.jobs import Failure, describe, run_node
 from dwireg_workflows.interfaces import AlignSubject, AverageRound
-from dwireg_workflows.interfaces.gather import Gather
 from dwireg_workflows.interfaces.nodes import StageNode
 from dwireg_workflows.io.writing import write_text
 from dwireg_workflows.stages.calls import RECEIPT, read_receipt
-from dwireg_workflows.stages.records import is_failure, is_token, load_template
+from dwireg_workflows.stages.records import is_failure, load_template
 
 log = logging.getLogger("dwireg.run")
 
@@ -71,8 +70,7 @@ class _Pass:
         self._running = 0
         self._failures: dict[Any, Failure] = {}
         self._gone: set[str] = set()
-        self._users: Counter[str] = Counter()
-        self._rounds_out: dict[Any, set[str]] = {}
+        self._intermediates = Intermediates(graph)
         self._outputs: dict[Any, dict[str, Any]] = {}
         self._notify = plugin.plugin_args.get("status_callback") or (lambda node, status: None)
 
@@ -102,7 +100,7 @@ class _Pass:
             return self._end(node, Failure(str(error), bad_input=True))
         if cached:
             return self._end(node, None)
-        needed = _round_files(node.inputs.get_traitsfree()) if isinstance(node, StageNode) else ()
+        needed = round_files(node.inputs.get_traitsfree()) if isinstance(node, StageNode) else ()
         if gone := [file for file in needed if not Path(file).exists()]:
             return self._gone.update(gone)
         if not (node.run_without_submitting or _passes_through(node)):
@@ -133,33 +131,11 @@ class _Pass:
         for warning in (read_receipt(node.output_dir()) or {}).get("warnings", []):
             log.warning(warning)
         if self._plugin.plugin_args.get("drop_intermediates"):
-            self._drop_used(node)
+            self._intermediates.drop_used(node, self._outputs_of(node))
         for later in sorted(self._graph.successors(node), key=_by_name):
             self._blocked[later] -= 1
             if not self._blocked[later]:
                 self._unchecked.append(later)
-
-    def _drop_used(self, node: Any) -> None:
-        """Count who still needs each round's file. Stages after the rounds never let go, so the last round stays.
-
-        Nor do other packages' nodes, whose own files are never dropped.
-        """
-        gathers = isinstance(node.interface, Gather) and not isinstance(node, MapNode)
-        if not (gathers or isinstance(node, StageNode)):
-            self._rounds_out[node] = set()
-            return
-        own = self._rounds_out[node] = _round_files(self._outputs_of(node) | {"out_files": []})
-        users = list(self._graph.successors(node))
-        # The subjects' nodes take one entry of a list each, so together they use each file once.
-        sharers = sum(isinstance(user.interface, AlignSubject) for user in users) if gathers else 0
-        self._users.update(dict.fromkeys(own, len(users) - max(sharers - 1, 0)))
-        if gathers or isinstance(node.interface, AlignSubject | AverageRound):
-            used = _round_files(node.inputs.get_traitsfree())
-            for earlier in self._graph.predecessors(node):
-                for file in used & self._rounds_out[earlier]:
-                    self._users[file] -= 1
-                    if not self._users[file]:
-                        Path(file).unlink(missing_ok=True)
 
     def _error(self) -> Exception:
         lines = []
@@ -175,11 +151,6 @@ class _Pass:
 
 def _by_name(node: Any) -> str:
     return node.fullname
-
-
-def _round_files(fields: dict[str, Any]) -> set[str]:
-    values = [each for value in fields.values() for each in (value if isinstance(value, list) else [value])]
-    return {value for value in values if isinstance(value, str) and is_token(value) and not is_failure(value)}
 
 
 def _passes_through(node: Any) -> bool:

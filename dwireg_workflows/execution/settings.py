@@ -14,7 +14,7 @@ class ExecutionSettings(Settings):
     nprocs: int | None = Setting(default=None, ge=1, le=4096)
     omp_nthreads: int | None = Setting(default=None, ge=1, le=256)
     mem_gb: float | None = Setting(default=None, gt=0)
-    drop_intermediates: bool = False
+    drop_intermediates: bool | None = None
     partition: str | None = None
     account: str | None = None
     sbatch_args: str = ""

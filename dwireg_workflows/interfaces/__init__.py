@@ -31,13 +31,13 @@ from dwireg_workflows.interfaces.reorientation import ReorientDWI, ReorientFBF, 
 from dwireg_workflows.interfaces.reports import ReportPair, ReportTemplate, ReportValidation
 from dwireg_workflows.interfaces.resampling import ApplyTransforms, WarpMoving
 from dwireg_workflows.interfaces.standard import ExportStandard, RegisterStandard, ReportStandard
+from dwireg_workflows.interfaces.summary import SummariseCohort
 from dwireg_workflows.interfaces.template import (
     AlignSubject,
     AverageRound,
     ExportSubject,
     FinishTemplate,
     StartTemplate,
-    SummariseCohort,
 )
 
 __all__ = [

@@ -12,10 +12,12 @@ from dwireg_workflows.workflows.recipe import Recipe
 from dwireg_workflows.workflows.resources import ImageSize
 from dwireg_workflows.workflows.study.atlas import init_atlas_wf
 from dwireg_workflows.workflows.study.cohort import Cohort
-from dwireg_workflows.workflows.study.export import init_export_wf, init_summary_wf
-from dwireg_workflows.workflows.study.prepare import MAP_LISTS, SOURCE_LISTS, init_fods_wf, init_prepare_wf
+from dwireg_workflows.workflows.study.export import init_export_wf
+from dwireg_workflows.workflows.study.fods import init_fods_wf
+from dwireg_workflows.workflows.study.prepare import MAP_LISTS, SOURCE_LISTS, init_prepare_wf
 from dwireg_workflows.workflows.study.space import TEMPLATE_FILES, init_build_wf, init_existing_wf
 from dwireg_workflows.workflows.study.standard import init_standard_wf
+from dwireg_workflows.workflows.study.summary import init_summary_wf
 
 _STANDARD_OUTPUTS = {
     "template_transform_file": "template_to_standard_file",

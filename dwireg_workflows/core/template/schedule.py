@@ -22,6 +22,8 @@ class TemplateSettings(Settings):
     build_from: tuple[str, ...] = ()
     weights: dict[str, Annotated[float, Setting(gt=0, le=1e6)]] = Setting(default_factory=dict)
     skip_failed: bool = False
+    longitudinal: bool = False
+    fixels: bool = False
 
     def leaves_one_out(self, subjects: int) -> bool:
         """By default for small cohorts, where a subject would otherwise mostly find its own ghost."""

@@ -2,8 +2,8 @@
 
 from nipype import IdentityInterface, Node, Workflow
 
-from dwireg_workflows.interfaces import AddFODs, PoolResponses, PrepareScan, StageNode
-from dwireg_workflows.workflows.lists import entries, entry, gather_node
+from dwireg_workflows.interfaces import PrepareScan, StageNode
+from dwireg_workflows.workflows.lists import entry, gather_node
 from dwireg_workflows.workflows.resources import request
 from dwireg_workflows.workflows.study.cohort import Cohort
 
@@ -51,53 +51,6 @@ def init_prepare_wf(cohort: Cohort, *, publish: bool = False, name: str = "prepa
         *((inputnode, node, [((field, entry, position), field) for field in MAP_LISTS])
           for position, node in prepare.items()),
         *((node, scans, [("subject_file", f"in{n}")]) for n, node in enumerate(prepare.values(), 1)),
-        (scans, outputnode, [("out", "subject_files")]),
-    ])  # fmt: skip
-    return workflow
-
-
-def init_fods_wf(cohort: Cohort, *, name: str = "fods_wf") -> Workflow:
-    """Fit each subject's FODs with its protocol's pooled response. With ``transforms_only``, none are needed.
-
-    Inputs
-    ------
-    subject_files
-        The prepared scans.
-    template_file
-        Optional: a finished template, whose responses are then used.
-
-    Outputs
-    -------
-    subject_files
-        The scans with their FODs.
-    """
-    inputnode = Node(IdentityInterface(["subject_files", "template_file"]), "inputnode")
-    outputnode = Node(IdentityInterface(["subject_files"]), "outputnode")
-    workflow = Workflow(name)
-    if cohort.recipe.transforms_only:
-        workflow.connect(inputnode, "subject_files", outputnode, "subject_files")
-        return workflow
-
-    # Only the template's builders shape the response, so that adding a subject later changes no one else.
-    builders = [subject.position for subject in cohort.builders]
-    responses = StageNode(PoolResponses(), "responses", **cohort.request("light"))
-    fods = {
-        subject.position: StageNode(
-            AddFODs(skip_failed=cohort.recipe.template.skip_failed),
-            f"fods_{subject.tag}",
-            subject.label,
-            **request("fod", subject.size, cohort.threads),
-        )
-        for subject in cohort.subjects
-    }
-    scans = gather_node(len(fods), "scans")
-
-    workflow.connect([
-        (inputnode, responses, [(("subject_files", entries, builders), "subject_files"),
-                                ("template_file", "template_file")]),
-        *((inputnode, node, [(("subject_files", entry, position), "subject_file")]) for position, node in fods.items()),
-        *((responses, node, [("responses_file", "responses_file")]) for node in fods.values()),
-        *((node, scans, [("subject_file", f"in{n}")]) for n, node in enumerate(fods.values(), 1)),
         (scans, outputnode, [("out", "subject_files")]),
     ])  # fmt: skip
     return workflow
