@@ -133,8 +133,10 @@ def build(
     """``sizes`` are given if the sources have been checked."""
     from dwireg_workflows.io.datasets.names import Names
     from dwireg_workflows.io.datasets.sources import Source
+    from dwireg_workflows.io.datasets.visits import check_visits
 
     recipe, given = session.recipe, session.options.template
+    check_visits(sources, recipe.template.longitudinal, session.out if given else None)
     sizes = sizes or session.check(sources, tolerant=recipe.template.skip_failed)
     inputs = cohort_inputs(sources)
     if given:
@@ -171,6 +173,7 @@ def build(
 
 def _outputs(session: "Session", sources: "dict[str, Source]") -> list[Path]:
     """What only some settings write, so that an earlier run may have left it behind."""
+    from dwireg_workflows.io.datasets.labels import person_of
     from dwireg_workflows.io.datasets.names import Names
 
     spaces = ["study", *([session.recipe.standard.name] if session.recipe.standard.image else [])]
@@ -178,8 +181,12 @@ def _outputs(session: "Session", sources: "dict[str, Source]") -> list[Path]:
     subjects, template = [Names.of_subject(session.out, label) for label in sources], Names.of_template(session.out)
     places = [names.in_space(space) for names in subjects for space in spaces]
     places += [] if session.options.template else [template, *map(template.in_space, spaces[1:])]
+    people = [Names.of_subject(session.out, person) for person in dict.fromkeys(map(person_of, sources))]
+    places += [names.in_space("person") for names in people]
+    links = [(names, "native") for names in subjects] + [(names, "study") for names in people]
+    fields = [names.transform(*pair) for names, space in links for pair in ((space, "person"), ("person", space))]
     images = [path for names in places for path in (*names.everything(), *map(names.map, sorted(maps)))]
-    return [session.out / "regions.tsv", *images, *(names["atlas"] for names in subjects)]
+    return [session.out / "regions.tsv", *images, *fields, *(names["atlas"] for names in subjects)]
 
 
 def cohort_inputs(sources: "dict[str, Source]") -> dict[str, Any]:

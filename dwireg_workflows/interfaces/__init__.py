@@ -13,6 +13,7 @@ from dwireg_workflows.interfaces.evaluation import (
 )
 from dwireg_workflows.interfaces.models import AddFODs, DecomposeFBF, FitFOD, FitTensor, PoolResponses
 from dwireg_workflows.interfaces.nodes import StageNode
+from dwireg_workflows.interfaces.people import BuildPerson, ExportPerson
 from dwireg_workflows.interfaces.registration import (
     ExportPair,
     PrepareScan,
@@ -45,9 +46,11 @@ __all__ = [
     "AlignSubject",
     "ApplyTransforms",
     "AverageRound",
+    "BuildPerson",
     "CompareMethods",
     "DecomposeFBF",
     "ExportPair",
+    "ExportPerson",
     "ExportStandard",
     "ExportSubject",
     "FinishTemplate",

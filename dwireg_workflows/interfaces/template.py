@@ -111,6 +111,10 @@ class _FinishTemplateInputSpec(_AlignedCohortInputSpec):
     round_file = File(mandatory=True, desc="the round_file of the last AverageRound")
     average = Enum("mean", "robust", usedefault=True, desc=descriptions.AVERAGE)
     output = Dict(desc=specs.OUTPUT_SETTINGS)
+    visits_files = List(
+        File(), desc="for each scan, its person's visits_file; the registrations and weights are then the person's too"
+    )
+    subjects = List(traits.Str(), desc="the scans' labels, needed with visits_files")
 
 
 class _FinishTemplateOutputSpec(specs.TensorMapsOutputSpec):
@@ -147,6 +151,7 @@ class _ExportSubjectInputSpec(specs.PerSubjectInputSpec, specs.MovedInputSpec):
         desc="the last AverageRound's round_file, if and only if the subject helped to build the template"
     )
     weight = traits.Float(0.0, usedefault=True, desc="the subject's weight in the template, for the record")
+    visits_file = File(desc="that of BuildPerson, if the registration and the weight are those of the scan's person")
     transforms_only = traits.Bool(False, usedefault=True, desc="write no resampled images")
 
 

@@ -1,17 +1,25 @@
 """The stages that build a template."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import Image
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.template import rounds
+from dwireg_workflows.core.template.person import Visit
 from dwireg_workflows.core.template.schedule import Round
+from dwireg_workflows.core.transforms.base import Affine, Chain, Transform
+from dwireg_workflows.core.transforms.field import DisplacementField
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.datasets.subjects import load_subject
+from dwireg_workflows.io.files import PathLike
+from dwireg_workflows.io.formats.archives import load_archive
 from dwireg_workflows.stages.records import (
     Outputs,
     failure_text,
@@ -72,22 +80,38 @@ def average_round(
 
 
 def members(
-    subject_files: list[str], registration_files: list[str], weights: list[float], carrying: bool = False
+    subject_files: list[str],
+    registration_files: list[str],
+    weights: list[float],
+    carrying: bool = False,
+    visits: Sequence[tuple[str, str]] = (),
 ) -> list[rounds.Member]:
-    """The subjects that have not failed. If ``carrying``, those who have maps of their own bring them along."""
+    """The subjects that have not failed. If ``carrying``, those who have maps of their own bring them along.
+
+    ``visits`` has each scan's visits file and label, if the registrations and weights are those of its person.
+    """
     files = [
         subject if is_failure(subject) else own for subject, own in zip(subject_files, registration_files, strict=True)
     ]
-    return [
-        rounds.Member(
+
+    def member(index: int) -> rounds.Member:
+        own = rounds.Member(
             partial(load_subject, subject_files[index], "scan"),
             partial(load_registration, files[index], "transform"),
             weights[index],
             load_registration(files[index], "change_mm"),
             partial(_carried, subject_files[index]) if carrying and _has_maps(subject_files[index]) else None,
         )
-        for index in _survivors(files)
-    ]
+        return _through_visit(own, partial(load_visits, *visits[index])) if visits else own
+
+    return [member(index) for index in _survivors(files)]
+
+
+def _through_visit(person: rounds.Member, visit: Callable[[], Visit]) -> rounds.Member:
+    def transform() -> Transform:
+        return Chain((visit().transform, person.transform()))
+
+    return replace(person, transform=transform, weight=person.weight * visit().share)
 
 
 def _has_maps(subject_file: str) -> bool:
@@ -106,3 +130,8 @@ def _survivors(files: list[str]) -> list[int]:
         reasons = "\n".join(failure_text(file) for file in files if is_failure(file))
         raise InputError(f"Too few subjects are left for a template. Mend these:\n{reasons}")
     return kept
+
+
+def load_visits(path: PathLike, label: str | None = None) -> Any:
+    """A person's visits by label, or one of them."""
+    return load_archive(path, (Visit, Affine, DisplacementField, Grid), label)

@@ -62,7 +62,7 @@ def register_standard(
     sidecar: dict[str, Any] = identity | {"SpatialReference": Path(image).as_uri()}
     kept = earlier == written["transform_file"] and written["inverse_file"].is_file()
     if not kept:
-        transform = _write_both_ways(names, spaces, transform, standard.grid, template.grid, Method=method, **sidecar)
+        transform = write_both_ways(names, spaces, transform, standard.grid, template.grid, Method=method, **sidecar)
     moved = Names.of_template(out_dir).in_space(space)
     if not transforms_only and not (kept and moved["mask"].is_file()):
         write_moved(moved, template, transform, standard.grid, method, None, output, **sidecar)
@@ -94,7 +94,7 @@ def export_standard(
     sidecar["StandardTransformID"] = said.get("Checksum")
     spaces = "native", check_space_name(space)
     chain = Chain((load_transform(transform_file), load_transform(standard_transform_file)))
-    field = _write_both_ways(names, spaces, chain, grid, own.grid, Method=method, **sidecar)
+    field = write_both_ways(names, spaces, chain, grid, own.grid, Method=method, **sidecar)
     written: Outputs = {"transform_file": names.transform(*spaces), "inverse_file": names.transform(*spaces[::-1])}
     if not transforms_only:  # at a standard's 1 mm, a DWI would take gigabytes a subject
         layout = {**(output or {}), "dwi": False}
@@ -102,7 +102,7 @@ def export_standard(
     return written | ({"quality_file": quality_file} if quality_file else {})
 
 
-def _write_both_ways(
+def write_both_ways(
     names: Names, spaces: tuple[str, str], transform: Transform, target: Grid, source: Grid, **sidecar: Any
 ) -> DisplacementField:
     field, _ = repaired(DisplacementField.from_transform(transform, target))

@@ -9,7 +9,7 @@ from dwireg_workflows.core.evaluation.warps import WarpKind
 from dwireg_workflows.core.models.fbf import FBFSettings
 from dwireg_workflows.core.registration.registry import METHODS, find_method
 from dwireg_workflows.core.settings import Settings
-from dwireg_workflows.core.template.schedule import TemplateSettings
+from dwireg_workflows.core.template.schedule import LongitudinalSettings, TemplateSettings
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.conventions.axis_check import GradientCheck
 from dwireg_workflows.io.datasets.maps import OutputSettings
@@ -43,6 +43,7 @@ class Recipe(Settings):
     transforms_only: bool = False
     input: InputSettings = InputSettings()
     template: TemplateSettings = TemplateSettings()
+    longitudinal: LongitudinalSettings = LongitudinalSettings()
     standard: StandardSettings = StandardSettings()
     atlas: AtlasSettings = AtlasSettings()
     validation: ValidationSettings = ValidationSettings()

@@ -14,6 +14,7 @@ from dwireg_workflows.workflows.study.atlas import init_atlas_wf
 from dwireg_workflows.workflows.study.cohort import Cohort
 from dwireg_workflows.workflows.study.export import init_export_wf
 from dwireg_workflows.workflows.study.fods import init_fods_wf
+from dwireg_workflows.workflows.study.people import init_people_wf
 from dwireg_workflows.workflows.study.prepare import MAP_LISTS, SOURCE_LISTS, init_prepare_wf
 from dwireg_workflows.workflows.study.space import TEMPLATE_FILES, init_build_wf, init_existing_wf
 from dwireg_workflows.workflows.study.standard import init_standard_wf
@@ -43,7 +44,8 @@ def init_template_wf(
     """Build an unbiased template and register every subject to it, with a node for each subject and round.
 
     With ``standard`` in the settings, the results are also brought to a standard space; with ``atlas``, each subject
-    is measured in its regions. Their files must exist when this is called.
+    is measured in its regions. Their files must exist when this is called. With ``longitudinal`` in the ``template``
+    table, the scans whose labels share a ``sub-X`` first form that person's own template.
 
     Parameters
     ----------
@@ -94,10 +96,12 @@ def init_template_wf(
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
     prepare_wf = init_prepare_wf(cohort, publish=dataset is not None)
     fods_wf = init_fods_wf(cohort)
+    people_wf = init_people_wf(cohort) if recipe.template.longitudinal else None
     space_wf = init_existing_wf(cohort) if existing_template else init_build_wf(cohort)
     export_wf = init_export_wf(cohort, existing_template=existing_template)
     standard_wf = init_standard_wf(cohort, existing_template=existing_template) if recipe.standard.image else None
     atlas_wf = init_atlas_wf(cohort) if recipe.atlas.labels else None
+    registering = [export_wf] if existing_template else [space_wf, export_wf]
     further = [each for each in (standard_wf, atlas_wf) if each]
     drawing = [] if recipe.transforms_only else further
     warnings = gather_node(len(further), "warnings")
@@ -114,10 +118,15 @@ def init_template_wf(
                                    ("template_mask_file", "inputnode.template_mask_file")]),
             (space_wf, fods_wf, [("outputnode.template_file", "inputnode.template_file")]),
         ] if existing_template else [
-            (prepare_wf, space_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
             (fods_wf, space_wf, [("outputnode.subject_files", "inputnode.fod_subject_files")]),
         ]),
-        (prepare_wf, export_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
+        *([
+            (prepare_wf, people_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
+            *((people_wf, each, [("outputnode.person_files", "inputnode.member_files"),
+                                 ("outputnode.visits_files", "inputnode.visits_files")]) for each in registering),
+        ] if people_wf else [
+            (prepare_wf, each, [("outputnode.subject_files", "inputnode.member_files")]) for each in registering
+        ]),
         (fods_wf, export_wf, [("outputnode.subject_files", "inputnode.fod_subject_files")]),
         (space_wf, export_wf, [("outputnode.template_file", "inputnode.template_file"),
                                ("outputnode.round_file", "inputnode.round_file"),

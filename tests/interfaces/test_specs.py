@@ -86,6 +86,8 @@ def example_files(tmp_path_factory):
         make("CompareMethods", {"metrics": "comparison.json"}, metrics_files=["rigid_case.json", "affine_case.json"])
 
         cohort = {"subject_files": ["sub-01.npz", "sub-02.npz"], "weights": [1, 1]}
+        alone = {"subjects": ["sub-01"], "subject_files": ["sub-01.npz"]}
+        make("BuildPerson", {"person": "person.npz", "visits": "visits.npz"}, **alone)
         make("StartTemplate", {"round": "round0.npz"}, **cohort)
         cohort["registration_files"] = ["sub-01_round1.npz", "sub-02_round1.npz"]
         for subject, found in zip(cohort["subject_files"], cohort["registration_files"], strict=True):

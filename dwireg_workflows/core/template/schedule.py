@@ -30,6 +30,14 @@ class TemplateSettings(Settings):
         return subjects <= _SMALL_COHORT if self.leave_one_out is None else self.leave_one_out
 
 
+class LongitudinalSettings(Settings):
+    """These replace the penalties of ``auto`` between one person's visits, where real change is smooth."""
+
+    strain: float = Setting(default=0.15, gt=0, le=100)
+    volume: float = Setting(default=0.05, gt=0, le=100)
+    bending: float = Setting(default=20.0, ge=0, le=10_000)
+
+
 @dataclass(frozen=True)
 class Round:
     """``first_level`` to ``last_level`` (exclusive) of the method's levels; ``search`` starts from nothing."""

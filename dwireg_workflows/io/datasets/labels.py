@@ -23,6 +23,15 @@ def check_labels(labels: Sequence[str]) -> None:
             raise InputError(f"{label} is the label of {count} scans. Give each its own.")
 
 
+def person_of(label: str) -> str:
+    return label.partition("_")[0]
+
+
+def session_of(label: str) -> str:
+    """As in ``ses-2``; empty if the label names none."""
+    return next((part for part in label.split("_") if part.startswith("ses-")), "")
+
+
 def subject_labels(paths: Sequence[PathLike]) -> list[str]:
     """The ``sub-X`` in each file's name, with its session and run if it has them; else a label made from its path."""
     files = [Path(path).absolute() for path in paths]
@@ -65,7 +74,7 @@ def check_pairing(images: Sequence[str], files: Sequence[str | None], what: str)
         if not file or files.count(file) > 1:
             continue
         own, theirs = (_bids_label(stem(path)) for path in (image, file))
-        if own and theirs and own.split("_")[0] != theirs.split("_")[0]:
+        if own and theirs and person_of(own) != person_of(theirs):
             raise InputError(f"{file}: is paired with {image}, another subject. List {what} in the inputs' order.")
         folder, name = Path(file).absolute().parent, stem(file)
         starts = [name[: match.start()] for match in re.finditer(r"[_.-]|$", name)]

@@ -19,6 +19,7 @@ _ENDINGS = {
     "mask": "desc-brain_mask.nii.gz",
     "coverage": "desc-coverage_dwimap.nii.gz",
     "log_jacobian": "desc-logjacobian_dwimap.nii.gz",
+    "log_change": "desc-logchange_dwimap.nii.gz",
     "reorientation": "desc-reorientation_dwimap.nii.gz",
     "dwi": "dwi.nii.gz",
     "prepared": "desc-prepared_scan.npz",

@@ -23,8 +23,8 @@ FILE_SETTINGS = ("standard", "image"), ("standard", "mask"), ("atlas", "labels")
 
 
 def check_space_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9]+", name) or name.lower() in ("native", "study"):
-        raise InputError(f"{name!r} cannot name a space: use letters and digits, and neither native nor study")
+    if not re.fullmatch(r"[A-Za-z0-9]+", name) or name.lower() in ("native", "person", "study"):
+        raise InputError(f"{name!r} cannot name a space: use letters and digits, and not native, person or study")
     return name
 
 

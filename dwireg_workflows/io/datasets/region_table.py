@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dwireg_workflows.io.datasets.labels import person_of, session_of
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.io.writing import write_text
 
@@ -35,9 +36,8 @@ def write_region_table(
 
 def _entities(scan: str) -> dict[str, str]:
     """With their prefixes, so that no reader takes 007 for a number."""
-    subject, *rest = scan.split("_")
-    session = next((word for word in rest if word.startswith("ses-")), "")
-    return {"subject": subject, "session": session} | ({"scan": scan} if set(rest) - {session} else {})
+    entities = {"subject": person_of(scan), "session": session_of(scan)}
+    return entities | ({"scan": scan} if set(scan.split("_")) - set(entities.values()) else {})
 
 
 def _cell(value: Any) -> str:

@@ -29,7 +29,8 @@ def init_rounds_wf(cohort: Cohort, *, name: str = "rounds_wf") -> Workflow:
     """
     builders, plan, method = cohort.builders, cohort.recipe.template, find_method(cohort.recipe.method)
     if len(builders) < 2:
-        raise InputError(f"A template needs at least two scans, and {len(builders)} was given. Add more.")
+        what = "people with --longitudinal" if plan.longitudinal else "scans"
+        raise InputError(f"A template needs at least two {what}, and {len(builders)} was given. Add more.")
     positions, weights = [each.position for each in builders], [each.weight for each in builders]
     levels = method.settings(cohort.recipe.methods.get(method.name)).levels
     steps = plan_rounds(method.name, method.linear, len(levels), plan)

@@ -16,8 +16,12 @@ def init_build_wf(cohort: Cohort, *, name: str = "build_wf") -> Workflow:
 
     Inputs
     ------
-    subject_files, fod_subject_files
-        The prepared scans, and the same with their FODs.
+    member_files
+        What the rounds register: the prepared scans or, in a longitudinal study, each person's template.
+    fod_subject_files
+        The scans with their FODs.
+    visits_files
+        In a longitudinal study, each person's.
 
     Outputs
     -------
@@ -26,29 +30,33 @@ def init_build_wf(cohort: Cohort, *, name: str = "build_wf") -> Workflow:
     round_file, registration_files
         Those of the last round.
     """
-    recipe, builders = cohort.recipe, cohort.builders
-    positions, weights = [each.position for each in builders], [each.weight for each in builders]
+    recipe, builders = cohort.recipe, cohort.members.builders
+    # Each scan is resampled once into the finished template, through the registration of the builder that it is of.
+    rows = [(n, builder, scan) for n, builder in enumerate(builders) for scan in cohort.scans_of[builder]]
+    ranks, owners, scans = zip(*rows, strict=True)
 
-    inputnode = Node(IdentityInterface(["subject_files", "fod_subject_files"]), "inputnode")
+    inputnode = Node(IdentityInterface(["member_files", "fod_subject_files", "visits_files"]), "inputnode")
     outputnode = Node(IdentityInterface(list(_OUTPUTS)), "outputnode")
-    rounds_wf = init_rounds_wf(cohort)
+    rounds_wf = init_rounds_wf(cohort.members)
     template = StageNode(
         FinishTemplate(
-            weights=weights,
+            weights=[owner.weight for owner in owners],
+            subjects=[scan.label for scan in scans],
             average=recipe.template.average,
             output=recipe.output.model_dump(),
             out_dir=cohort.output_dir,
         ),
         "template",
-        **cohort.request("average", len(builders)),
+        **cohort.request("average", len(scans)),
     )
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, rounds_wf, [("subject_files", "inputnode.subject_files")]),
-        (inputnode, template, [(("fod_subject_files", entries, positions), "subject_files")]),
+        (inputnode, rounds_wf, [("member_files", "inputnode.subject_files")]),
+        (inputnode, template, [(("fod_subject_files", entries, [scan.position for scan in scans]), "subject_files"),
+                               (("visits_files", entries, [owner.position for owner in owners]), "visits_files")]),
         (rounds_wf, template, [("outputnode.round_file", "round_file"),
-                               ("outputnode.registration_files", "registration_files")]),
+                               (("outputnode.registration_files", entries, list(ranks)), "registration_files")]),
         (rounds_wf, outputnode, [("outputnode.round_file", "round_file"),
                                  ("outputnode.registration_files", "registration_files")]),
         (template, outputnode, [(field, field) for field in TEMPLATE_FILES]),
