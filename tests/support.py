@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.evaluation import phantoms
-from dwireg_workflows.core.evaluation.cohort import phantom_subject
+from dwireg_workflows.core.evaluation.cohort import phantom_subject, phantom_visit
 from dwireg_workflows.core.prepare import scan_from_dwi
-from dwireg_workflows.core.transforms.base import Affine, Chain
+from dwireg_workflows.core.transforms.base import Chain
 
 ROOT = Path(__file__).resolve().parents[1]
 QUICK = ROOT / "workflows" / "quick.toml"
@@ -118,13 +118,8 @@ def scan(seed, voxel_mm=VOXEL_MM):
 
 
 @cache
-def visit(person, number, scale=1.0, voxel_mm=VOXEL_MM):
-    """A phantom scanned again, in another pose and with fresh noise; and the transform from there to its first scan."""
-    grid, matrix = phantoms.phantom_grid(voxel_mm), pose((4 * number, -3, 2), (number, 2, -1))
-    matrix[:3, :3] /= scale
-    truth = Chain((subject(person, voxel_mm)[2], Affine(matrix)))
-    dwi, mask = phantoms.simulate(phantoms.brain, grid, phantoms.phantom_gradients(), truth)
-    return phantoms.with_rician_noise(dwi, mask, 0.02, (person, number)), mask, matrix
+def visit(person, number, scale=1.0):
+    return phantom_visit(person, number, scale, VOXEL_MM)
 
 
 def truth_between(fixed_seed, moving_seed, voxel_mm=VOXEL_MM):

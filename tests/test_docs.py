@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from dwireg_workflows import api
 from dwireg_workflows.core.registration.registry import METHODS
 from dwireg_workflows.execution.settings import ExecutionSettings
 from dwireg_workflows.interfaces import STAGES
 from dwireg_workflows.workflows.recipe import Recipe
-from tests.support import ROOT
+from tests.support import ROOT, visit
 
 BLOCK = re.compile(r"^```(bash|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,6 +27,8 @@ def test_examples_run(page, cohort, tmp_path):
     shutil.copytree(cohort.root, tmp_path / "bids")
     for path in cohort.root.glob("sub-*/dwi/*"):
         shutil.copy(path, tmp_path / path.name.replace("desc-brain_", ""))
+    for number in 1, 2:
+        api.save_dwi(tmp_path / f"sub-01_ses-{number}_dwi.nii.gz", visit(1, number)[0])
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "toml":

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from dwireg_workflows.core.data.grid import move
 from dwireg_workflows.core.prepare import scan_from_dwi
 from dwireg_workflows.core.template.person import (
     STRANGER_DEGREES,
@@ -22,8 +21,10 @@ def test_a_shrinking_brain_gets_its_mean_size_whatever_the_order_of_the_visits()
     scans = [scan_from_dwi(*each[:2]) for each in visits]
     template, transforms = person_template(scans, [1 / 3] * 3, "auto", STIFF)
     points = template.grid.points(template.mask)
-    in_first_scan = np.array([move(each[2], t.map_points(points)) for each, t in zip(visits, transforms, strict=True)])
-    assert np.linalg.norm(in_first_scan - in_first_scan.mean(axis=0), axis=2).mean() < 0.5
+    in_anatomy = np.array(
+        [each[2].map_points(t.map_points(points)) for each, t in zip(visits, transforms, strict=True)]
+    )
+    assert np.linalg.norm(in_anatomy - in_anatomy.mean(axis=0), axis=2).mean() < 0.5
     for transform, scale in zip(transforms, SCALES, strict=True):
         change = log_volume_change(Visit(transform, template.grid, 1), template.grid, Affine.identity(), template.grid)
         assert change.data[template.mask].mean() == pytest.approx(3 * np.log(scale / 0.97), abs=0.015)
