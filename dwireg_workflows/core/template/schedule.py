@@ -35,7 +35,7 @@ class LongitudinalSettings(Settings):
 
     strain: float = Setting(default=0.15, gt=0, le=100)
     volume: float = Setting(default=0.05, gt=0, le=100)
-    bending: float = Setting(default=20.0, ge=0, le=10_000)
+    bending: float = Setting(default=12.0, ge=0, le=10_000)
 
 
 @dataclass(frozen=True)
