@@ -53,8 +53,10 @@ def init_build_wf(cohort: Cohort, *, name: str = "build_wf") -> Workflow:
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, rounds_wf, [("member_files", "inputnode.subject_files")]),
-        (inputnode, template, [(("fod_subject_files", entries, [scan.position for scan in scans]), "subject_files"),
-                               (("visits_files", entries, [owner.position for owner in owners]), "visits_files")]),
+        (inputnode, template, [(("fod_subject_files", entries, [scan.position for scan in scans]), "subject_files")]),
+        *([
+            (inputnode, template, [(("visits_files", entries, [owner.position for owner in owners]), "visits_files")]),
+        ] if recipe.template.longitudinal else []),
         (rounds_wf, template, [("outputnode.round_file", "round_file"),
                                (("outputnode.registration_files", entries, list(ranks)), "registration_files")]),
         (rounds_wf, outputnode, [("outputnode.round_file", "round_file"),
