@@ -34,20 +34,54 @@ class ReportPair(Stage):
     title = "report"
 
 
+class _ReportScanInputSpec(specs.PerSubjectInputSpec):
+    subject = traits.Str(mandatory=True, desc="the scan's label, such as 'sub-01'")
+    subject_file = File(mandatory=True, desc="its subject_file, from PrepareScan")
+    template_file = File(mandatory=True, desc="the template_file of FinishTemplate")
+    transform_file = File(mandatory=True, desc="its transform_file, from ExportSubject")
+
+
+class _ReportScanOutputSpec(specs.StageOutputSpec):
+    picture_file = File(desc="a JPEG of five slices in three rows: the anatomy, colour FA and the Jacobian")
+
+
+class ReportScan(Stage):
+    """Draw one scan in the template's space, for its page of the study's report.
+
+    Examples
+    --------
+    >>> draw = ReportScan(subject="sub-01", subject_file="sub-01.npz", template_file="template.npz")
+    >>> draw.inputs.transform_file = "sub-01_to_template.nii.gz"
+    >>> draw.run().outputs.picture_file
+    '.../figures/sub-01.jpg'
+    """
+
+    inputs: _ReportScanInputSpec
+    input_spec = _ReportScanInputSpec
+    output_spec = _ReportScanOutputSpec
+    function = staticmethod(reports.report_scan)
+    title = "draw"
+
+
 class _ReportTemplateInputSpec(specs.StageInputSpec):
     metrics_file = File(mandatory=True, desc="the metrics_file of SummariseCohort")
     template_file = File(mandatory=True, desc="the template_file of FinishTemplate")
     subjects = List(traits.Str(), mandatory=True, desc="the subjects' labels, such as 'sub-01'")
-    subject_files = List(File(), mandatory=True, desc="each subject's subject_file, from PrepareScan")
-    transform_files = List(File(), mandatory=True, desc="each subject's transform_file, from ExportSubject")
+    picture_files = List(File(), desc="each subject's picture_file, from ReportScan")
+    subject_files = List(File(), desc="to draw those pictures here instead: each subject_file, from PrepareScan")
+    transform_files = List(File(), desc="with subject_files: each subject's transform_file, from ExportSubject")
     round_file = File(desc="the last AverageRound's round_file, to show the template round by round")
     section_files = List(File(), desc="further sections of HTML, from other stages, to put before the methods")
 
 
-class ReportTemplate(Stage):
-    """Show a template, its rounds, the subjects' table, and the subject that fits worst.
+class _ReportTemplateOutputSpec(specs.StageOutputSpec):
+    report_file = File(desc="one HTML page; but for the worst scans', the scans' pictures are in figures/ beside it")
 
-    When subjects are added, the pictures that only an earlier run could draw are kept from its report.
+
+class ReportTemplate(Stage):
+    """Show a template and its rounds, a table of the scans, and a page for each on which to mark it good or bad.
+
+    Scans that earlier runs registered to the same template keep their pages.
 
     Examples
     --------
@@ -60,7 +94,7 @@ class ReportTemplate(Stage):
 
     inputs: _ReportTemplateInputSpec
     input_spec = _ReportTemplateInputSpec
-    output_spec = _ReportOutputSpec
+    output_spec = _ReportTemplateOutputSpec
     function = staticmethod(reports.report_template)
     title = "report"
 

@@ -32,7 +32,8 @@ class _SummariseCohortOutputSpec(specs.StageOutputSpec):
 class SummariseCohort(Stage):
     """Write the cohort's table, a methods paragraph and the dataset's description.
 
-    Subjects that earlier runs registered to the same template stay in the table.
+    Subjects that earlier runs registered to the same template stay in the table, unless ``settings`` has them
+    as ``marked_bad``.
 
     Examples
     --------

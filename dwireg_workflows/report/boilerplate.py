@@ -1,144 +1,203 @@
 """Methods paragraphs for the user's paper."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from dwireg_workflows import __version__
 from dwireg_workflows.core.registration.registry import find_method
+from dwireg_workflows.report.references import cited
 
-_REFERENCES = {
-    "nipype": "Gorgolewski K et al. Nipype: a flexible, lightweight and extensible neuroimaging data processing "
-    "framework in Python. Frontiers in Neuroinformatics 5:13, 2011.",
-    "reorientation": "Alexander DC, Pierpaoli C, Basser PJ, Gee JC. Spatial transformations of diffusion tensor "
-    "magnetic resonance images. IEEE Transactions on Medical Imaging 20:1131-1139, 2001.",
-    "csd": "Tournier J-D, Calamante F, Connelly A. Robust determination of the fibre orientation distribution in "
-    "diffusion MRI: non-negativity constrained super-resolved spherical deconvolution. NeuroImage 35:1459-1472, 2007.",
-    "raffelt": "Raffelt D, Tournier J-D, Fripp J, Crozier S, Connelly A, Salvado O. Symmetric diffeomorphic "
-    "registration of fibre orientation distributions. NeuroImage 56:1171-1180, 2011.",
-    "fbf": "Yap P-T, Shen D. Spatial transformation of DWI data using non-negative sparse representation. "
-    "IEEE Transactions on Medical Imaging 31:2035-2049, 2012.",
-    "lor": "Jensen HG, Lauze F, Darkner S. Information-theoretic registration with explicit reorientation of "
-    "diffusion-weighted images. arXiv:1905.12056.",
-    "jt": "Khader M, Ben Hamza A. A multicomponent approach to nonrigid registration of diffusion tensor images. "
-    "arXiv:1504.01800.",
-    "variational": "Barbieri S, Welk M, Weickert J. A variational approach to the registration of tensor-valued "
-    "images. Preprint 221, Department of Mathematics, Saarland University, 2008.",
-}
 _METHODS = {
     "rigid": "rigid registration",
     "affine": "affine registration",
-    "auto": "symmetric cubic B-spline registration in a midway space, which maximises the local correlation of the "
-    "normalised tensors, which are reoriented within the objective, of their anisotropy, and of any b0, mean weighted "
-    "and fourth-order harmonic images, under penalties on strain, volume change and bending",
+    "auto": "symmetric cubic B-spline registration in a midway space",
     "fod-syn": "symmetric diffeomorphic registration of fibre orientation distributions [raffelt]",
     "lor": "locally orderless B-spline registration by normalised mutual information over space and direction [lor]",
     "jt-dt": "B-spline registration by the Jensen-Tsallis similarity of the six tensor elements [jt]",
     "jt-fa": "B-spline registration by the Jensen-Tsallis similarity of fractional anisotropy [jt]",
     "variational": "variational tensor registration with a separate reorientation field [variational]",
 }
-_ON_SCALARS = (
-    "symmetric cubic B-spline registration in a midway space, which maximises the local correlation of scalar images "
-    "under penalties on strain, volume change and bending"
+_AUTO_ON_TENSORS = (
+    "The B-spline stage maximised the local correlation of the normalised tensors, of their anisotropy and, where "
+    "available, of the b = 0, mean diffusion-weighted and fourth-order harmonic images. Tensors were reoriented within "
+    "the objective, and strain, volume change and bending were penalised."
+)
+_AUTO_ON_SCALARS = (
+    "The B-spline stage maximised the local correlation of scalar images, under penalties on strain, volume change "
+    "and bending."
 )
 _STRATEGIES = {
     "principal-direction": "preservation of principal direction [reorientation]",
     "finite-strain": "finite strain [reorientation]",
-    "field": "the estimated reorientation field [variational]",
 }
+_ESTIMATED_FIELD = "the estimated reorientation field [variational]"
+_BASIS = "through a sparse set of Watson fibre basis functions [fbf]"
 _TOOL = f"dwireg-workflows {__version__}, which is built on Nipype [nipype]"
+
+
+@dataclass(frozen=True)
+class Study:
+    """What was done. ``settings`` is a recipe in full; one from an earlier release lacks the later tables.
+
+    ``scans`` are the labels of those that count, and ``builders`` of those that the template was built from.
+    ``rounds`` has the method of each round, if it was built here. ``signals`` says that some scans were raw DWI.
+    """
+
+    settings: Mapping[str, Any]
+    scans: Sequence[str]
+    builders: Sequence[str] = ()
+    rounds: Sequence[str] = ()
+    failed: int = 0
+    marked_bad: int = 0
+    tensors: bool = True
+    signals: bool = True
 
 
 def pair_paragraph(method: str, scalar: bool = False) -> str:
     """``scalar`` says that a scan was one scalar image, so that no tensors were compared."""
-    how = _described(method, scalar)
-    return _cited(f"The scans were aligned with {_TOOL}, by {how}. In the moved images, {_resampling(method, scalar)}")
+    return cited(
+        f"The scans were aligned with {_TOOL}.",
+        *_registration(method, scalar),
+        f"In the moved images, {'any ' * scalar}tensors were reoriented by {_strategy(method)}.",
+        f"Any diffusion-weighted signals were reoriented {_BASIS}.",
+    )
 
 
-def template_paragraph(
-    method: str,
-    settings: Mapping[str, Any],
-    history: Sequence[Mapping[str, Any]],
-    built_from: int,
-    total: int,
-    failed: int,
-    scalar: bool = False,
-) -> str:
-    """``scalar`` says that the template has no tensors."""
-    how = _described(method, scalar)
-    if not history:
-        text = f"{total} scans were registered to an existing template with {_TOOL}, by {how}. "
-    else:
-        robust = settings["template"]["average"] == "robust"
-        text = (
-            f"A study template was built from {built_from} scans with {_TOOL}. Starting from their average with the "
-            "brains' centres joined, the scans were registered to the template and averaged anew in "
-            f"{len(history) - 1} rounds, by {how}. After each round the template was moved so that the "
-            f"mean transform was the identity. The final maps are {'geometric medians' if robust else 'means'} over "
-            "the scans that cover each voxel"
-        )
-        text += ". " if scalar else f", with tensors reoriented by {_STRATEGIES['principal-direction']}. "
-        text += f"The other {total - built_from} scans were then registered to it. " * (total > built_from)
-    text += f"{failed} scans could not be processed and were left out. " * (failed > 0)
-    if driving := settings.get("input", {}).get("drive"):
-        text += f"The registration was also steered by these maps: {', '.join(driving)}. "
-    if not settings["transforms_only"] and not (scalar and history):
-        text += (
-            f"In each scan's own images in template space, {_resampling(method, scalar)} From any such signals, "
-            "fibre orientation distributions were estimated by "
-            "constrained spherical deconvolution [csd], with one response for each protocol, and reoriented by "
-            "point-spread functions [raffelt]."
-        )
-    return _cited(text.strip() + _references(settings))
-
-
-def _references(settings: Mapping[str, Any]) -> str:
-    """On the standard space and the atlas, which the settings of earlier releases lack."""
-    standard, text = settings.get("standard", {}), ""
-    if standard.get("image"):
-        how = "affine and then cubic B-spline" if standard["method"] == "auto" else standard["method"]
-        space = "a standard" if standard["name"] == "standard" else f"the {standard['name']}"
-        text += (
-            f" The template was brought to {space} space by {how} registration. Each scan's transform was composed "
-            "with the result, so that its maps were resampled once."
-        )
-    if settings.get("atlas", {}).get("labels"):
-        text += (
-            " An atlas was brought to each scan's native grid by nearest-neighbour interpolation, and the maps were "
-            "averaged there over each region, without voxels that were excluded, unobserved or outside the brain mask."
-        )
-    return text
+def template_paragraph(study: Study) -> str:
+    settings = study.settings
+    driving = settings.get("input", {}).get("drive")
+    return cited(
+        f"Images were spatially normalised with {_TOOL}.",
+        *_left_out(study),
+        *_template(study),
+        *_registration(settings["method"], not study.tensors),
+        f"Registration was also driven by the {_listed(driving)} map{'s' * (len(driving) > 1)}." if driving else "",
+        *(() if settings["transforms_only"] else _resampling(study)),
+        *_further_steps(settings),
+    )
 
 
 def validation_paragraph(cases: Sequence[Mapping[str, Any]], provenance: Mapping[str, Any]) -> str:
     methods, seeds, noises = (list(dict.fromkeys(case[key] for case in cases)) for key in ("method", "seed", "noise"))
-    levels = ", ".join(f"{100 * noise:g}%" for noise in noises)
-    warps = f"{len(seeds)} known warp{'s' * (len(seeds) > 1)}"
+    warps = _counted(len(seeds), "known warp")
     if provenance.get("Truth"):
         warps = "a supplied transform"
     elif "validation" in provenance["Settings"]:
         warps += f" ({provenance['Settings']['validation']['warp']})"
-    return _cited(
-        f"With {_TOOL}, the scan was deformed by {warps}, its signals being reoriented through fibre basis "
-        f"functions [fbf]. Rician noise of {levels} of the median b0 was added "
-        f"to both copies. The warps were recovered by {'; by '.join(_METHODS.get(name, name) for name in methods)}."
+    return cited(
+        f"Registration was validated with {_TOOL}.",
+        f"The scan was deformed by {warps}, and its signals were reoriented {_BASIS}.",
+        f"Rician noise of {_listed([f'{100 * noise:g}%' for noise in noises])} of the median b = 0 signal was added to "
+        "both copies.",
+        f"The warps were recovered {_listed([f'by {_METHODS.get(name, name)}' for name in methods])}.",
     )
 
 
-def _described(method: str, scalar: bool) -> str:
-    own = _ON_SCALARS if scalar and method == "auto" else _METHODS.get(method, method)
-    return own if method in ("rigid", "affine") else f"rigid and affine registration followed by {own}"
+def _left_out(study: Study) -> Iterator[str]:
+    bad, failed = study.marked_bad, study.failed
+    clauses = [f"{bad} {_was(bad)} left out after visual inspection"] * (bad > 0)
+    clauses += [f"{failed} could not be processed"] * (failed > 0)
+    if clauses:
+        yield f"Of {_counted(len(study.scans) + bad + failed, 'scan')}, {_listed(clauses)}."
 
 
-def _resampling(method: str, scalar: bool) -> str:
-    strategy = _STRATEGIES["field" if method == "variational" else find_method(method).tensors]
-    return (
-        f"{'any ' * scalar}tensors were reoriented by {strategy}, and any diffusion-weighted signals through sparse "
-        "Watson fibre basis functions [fbf]."
+def _template(study: Study) -> Iterator[str]:
+    plan, longitudinal = study.settings["template"], study.settings["template"].get("longitudinal")
+    if longitudinal:
+        yield "Each person's sessions were first registered to an unbiased template of their own [longitudinal]."
+    if study.rounds:
+        yield from _building(study, plan)
+    else:
+        count = len(study.scans)
+        yield f"In all, {_counted(count, 'scan')} {_was(count)} registered to an existing template."
+    if longitudinal:
+        yield "A session's transform was the composition of that to its person's template and that to the study's."
+
+
+def _building(study: Study, plan: Mapping[str, Any]) -> Iterator[str]:
+    members, scans = "scans", _counted(len(study.builders), "scan")
+    if plan.get("longitudinal"):
+        people = len({label.split("_")[0] for label in study.builders})
+        members = "personal templates"
+        yield f"A study template was built from the templates of {people} people ({scans}), each person counting once."
+    else:
+        yield f"An unbiased study template was built from {scans}."
+    if set(plan["weights"].values()) - {1}:
+        yield f"The {members} were given unequal weights."
+    linear = sum(find_method(name).linear for name in study.rounds)
+    kinds = [
+        f"{count} {kind}" for kind, count in (("linear", linear), ("nonlinear", len(study.rounds) - linear)) if count
+    ]
+    yield (
+        f"Starting from their average with the brains' centres aligned, the {members} were registered to the template "
+        f"and averaged anew in {_listed(kinds)} round{'s' * (len(study.rounds) > 1)}."
     )
+    yield "After each round, the template was moved so that the mean transform was the identity."
+    average = "geometric median" if plan["average"] == "robust" else "mean"
+    reoriented = f", with tensors reoriented by {_STRATEGIES['principal-direction']}" * study.tensors
+    yield f"Each of its voxels is the {average} of the {members} that cover it{reoriented}."
+    if others := len(set(study.scans) - set(study.builders)):
+        yield f"The finished template was the target for {_counted(others, 'further scan')}."
 
 
-def _cited(text: str) -> str:
-    keys = list(dict.fromkeys(re.findall(r"\[(\w+)\]", text)))
-    numbered = re.sub(r"\[(\w+)\]", lambda match: f"[{keys.index(match[1]) + 1}]", text)
-    return numbered + "\n\n" + "\n".join(f"{number}. {_REFERENCES[key]}" for number, key in enumerate(keys, 1))
+def _registration(method: str, scalar: bool) -> Iterator[str]:
+    if find_method(method).linear:
+        yield f"Registration was {method}."
+    else:
+        yield f"Registration consisted of rigid and affine stages, followed by {_METHODS.get(method, method)}."
+    if method == "auto":
+        yield _AUTO_ON_SCALARS if scalar else _AUTO_ON_TENSORS
+
+
+def _resampling(study: Study) -> Iterator[str]:
+    output = study.settings["output"]
+    reoriented = f", and its tensors were reoriented by {_strategy(study.settings['method'])}"
+    yield f"Each scan was resampled once into the template's space{reoriented * (study.tensors or study.signals)}."
+    if not study.signals:
+        return
+    if output["dwi"]:
+        yield f"Diffusion-weighted signals were reoriented {_BASIS}."
+    yield (
+        "Fibre orientation distributions (FODs) were estimated in native space by multi-tissue constrained spherical "
+        "deconvolution [tissues], with one set of response functions for each acquisition protocol."
+    )
+    steps = ["warped", "reoriented by point-spread functions [raffelt]"]
+    steps += ["modulated by the change in fibre cross-section"] * output["modulate"]
+    yield f"They were corrected for bias fields and normalised in intensity [normalisation], then {_listed(steps)}."
+
+
+def _further_steps(settings: Mapping[str, Any]) -> Iterator[str]:
+    if settings["template"].get("fixels"):
+        yield (
+            "The template's FODs were segmented into fixels. Each scan's fibre density (FD), logarithm of fibre "
+            "cross-section (log FC) and combined fibre density and cross-section (FDC) were computed on them [fixels]."
+        )
+    if (standard := settings.get("standard", {})).get("image"):
+        how = "affine and then cubic B-spline" if standard["method"] == "auto" else standard["method"]
+        space = "a standard" if standard["name"] == "standard" else f"the {standard['name']}"
+        yield f"The template was brought to {space} space by {how} registration."
+        yield "Each scan's transform was composed with the result, so that its maps needed only one interpolation."
+    if settings.get("atlas", {}).get("labels"):
+        yield "An atlas was brought to each scan's native grid by nearest-neighbour interpolation."
+        yield (
+            "The maps were averaged there over each region, leaving out voxels that were excluded, unobserved or "
+            "outside the brain mask."
+        )
+
+
+def _strategy(name: str) -> str:
+    method = find_method(name)
+    return _ESTIMATED_FIELD if method.estimates_reorientation else _STRATEGIES[method.tensors]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _was(count: int) -> str:
+    return "was" if count == 1 else "were"
+
+
+def _listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

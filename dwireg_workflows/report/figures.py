@@ -17,14 +17,7 @@ from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.transforms.field import DisplacementField
 from dwireg_workflows.core.transforms.jacobian import determinants
 from dwireg_workflows.report.canvas import WIDTH, dark_figure, png, slice_style, three_planes
-
-
-def background(scan: Scan) -> np.ndarray:
-    """What shows a scan's anatomy, on a scale of 0 to about 1: its FA, or its first scalar map."""
-    if "tensor" in scan.maps:
-        return fractional_anisotropy(scan.maps["tensor"].data) / 0.8
-    values = next(image.data for image in scan.maps.values() if image.kind == "scalar").reshape(*scan.grid.shape, -1)
-    return values[..., 0] / (np.percentile(values[..., 0][scan.mask], 99.5) + 1e-30)
+from dwireg_workflows.report.regions import background
 
 
 def grey_views(like: Scan, values: np.ndarray) -> bytes:

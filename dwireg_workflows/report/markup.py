@@ -1,19 +1,21 @@
-"""Pieces of a self-contained HTML page. Every function escapes the text that it is given."""
+"""Pieces of an HTML page that needs no network. Every function escapes the text that it is given."""
 
 import base64
-import re
+import json
 from collections.abc import Mapping, Sequence
-from html import escape, unescape
+from html import escape
 from importlib.resources import files
 from typing import Any
 
 from dwireg_workflows import __version__
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_POLICY = "default-src 'none'; img-src 'self' file: data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
-def page(title: str, warnings: Sequence[str], sections: Sequence[str]) -> str:
-    style, script = ((files("dwireg_workflows.report") / name).read_text("utf-8") for name in ("page.css", "page.js"))
+def page(title: str, warnings: Sequence[str], sections: Sequence[str], assets: Sequence[str] = ()) -> str:
+    """``assets`` name further style sheets and scripts of this package, in the order to load them."""
+    names = "page.css", "page.js", *assets
+    style, script = ("\n".join(asset(name) for name in names if name.endswith(end)) for end in (".css", ".js"))
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     banner = f'<ul id="warnings" role="alert">{items}</ul>' if warnings else '<p id="clear">No warnings.</p>'
     return (
@@ -25,17 +27,26 @@ def page(title: str, warnings: Sequence[str], sections: Sequence[str]) -> str:
     )
 
 
+def asset(name: str) -> str:
+    return files("dwireg_workflows.report").joinpath(name).read_text("utf-8")
+
+
+def script_data(name: str, content: Any) -> str:
+    """JSON for a script to read. It holds no ``<``, so no text in it can end the element."""
+    text = json.dumps(content, separators=(",", ":")).replace("<", "\\u003c")
+    return f'<script type="application/json" id="{escape(name)}">{text}</script>'
+
+
 def section(title: str, note: str, *parts: str) -> str:
     return f"<section><h2>{escape(title)}</h2><p>{escape(note)}</p>{''.join(parts)}</section>"
 
 
-def sections_of(page: str) -> dict[str, str]:
-    """The sections of one of our pages, by title."""
-    return {unescape(match[1]): match[0] for match in re.finditer(r"(?s)<section><h2>(.*?)</h2>.*?</section>", page)}
+def data_uri(content: bytes, format: str) -> str:
+    return f"data:image/{format};base64,{base64.b64encode(content).decode()}"
 
 
 def picture(png: bytes, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    return f'<img alt="{escape(description)}" src="{data_uri(png, "png")}">'
 
 
 def slider(title: str, below: bytes, above: bytes, names: tuple[str, str]) -> str:
@@ -47,8 +58,8 @@ def slider(title: str, below: bytes, above: bytes, names: tuple[str, str]) -> st
     )
 
 
-def table(rows: Sequence[Mapping[str, Any]], flagged: Sequence[bool] = ()) -> str:
-    """A table that sorts by any column."""
+def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """A table that sorts by any column. Columns with nothing in them are left out."""
 
     def cell(value: Any) -> str:
         if isinstance(value, bool) or not isinstance(value, int | float):
@@ -56,11 +67,9 @@ def table(rows: Sequence[Mapping[str, Any]], flagged: Sequence[bool] = ()) -> st
         return f'<td data-value="{value}">{value if isinstance(value, int) else format(value, ".3g")}</td>'
 
     columns = list(dict.fromkeys(key for row in rows for key in row))
+    columns = [column for column in columns if any(row.get(column) is not None for row in rows)]
     head = "".join(f'<th tabindex="0">{escape(column.replace("_", " "))}</th>' for column in columns)
-    body = "".join(
-        ('<tr class="flagged">' if flag else "<tr>") + "".join(cell(row.get(column)) for column in columns) + "</tr>"
-        for row, flag in zip(rows, flagged or [False] * len(rows), strict=True)
-    )
+    body = "".join("<tr>" + "".join(cell(row.get(column)) for column in columns) + "</tr>" for row in rows)
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
 
 

@@ -13,7 +13,7 @@ for (const figure of document.querySelectorAll(".compare")) {
   });
 }
 
-for (const heading of document.querySelectorAll("th")) {
+for (const heading of document.querySelectorAll(".scroll th")) {
   const sort = () => {
     const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
     const body = heading.closest("table").tBodies[0];

@@ -1,13 +1,26 @@
-"""Where in a brain to look."""
+"""What in a brain to look at, and where."""
 
 import numpy as np
 
 from dwireg_workflows.core.data.grid import Grid, move
 from dwireg_workflows.core.data.scan import Scan
 from dwireg_workflows.core.imaging.filters import smooth
-from dwireg_workflows.core.models.tensor import eigensystems
+from dwireg_workflows.core.models.tensor import eigensystems, fractional_anisotropy
 
 _PATCH_VOXELS = 13
+
+
+def background(scan: Scan) -> np.ndarray:
+    """What shows a scan's anatomy, on a scale of 0 to about 1: its FA, or its first scalar map."""
+    if "tensor" in scan.maps:
+        return fractional_anisotropy(scan.maps["tensor"].data) / 0.8
+    values = next(image.data for image in scan.maps.values() if image.kind == "scalar").reshape(*scan.grid.shape, -1)
+    return values[..., 0] / (np.percentile(values[..., 0][scan.mask], 99.5) + 1e-30)
+
+
+def white_matter_level(scan: Scan) -> float:
+    """The value of ``background`` at which to outline a scan's brightest tissue."""
+    return 0.41 if "tensor" in scan.maps else float(np.percentile(background(scan)[scan.mask], 70)) + 1e-30
 
 
 def view_indices(mask: np.ndarray) -> tuple[int, int, int]:

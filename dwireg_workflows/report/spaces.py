@@ -11,8 +11,9 @@ from dwireg_workflows.core.data.scan import Scan
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.transforms.base import Affine, Transform
 from dwireg_workflows.report.canvas import dark_figure, png, slice_style, three_planes
-from dwireg_workflows.report.figures import background, edge_views, grey_views
+from dwireg_workflows.report.figures import edge_views, grey_views
 from dwireg_workflows.report.markup import picture, section, slider
+from dwireg_workflows.report.regions import background
 
 _GOLDEN = 0.618034
 """Steps of this share of the colour circle keep neighbouring labels apart."""

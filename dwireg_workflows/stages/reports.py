@@ -1,4 +1,4 @@
-"""The three reports. The figure modules are imported only when one is drawn: Matplotlib is slow to load."""
+"""The reports. The figure modules are imported only when one is drawn: Matplotlib is slow to load."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +12,7 @@ from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models.fod import fit_fod
 from dwireg_workflows.core.transforms.base import Transform
 from dwireg_workflows.io.conventions.transforms.files import load_transform
+from dwireg_workflows.io.datasets.figures import Figures, save_picture
 from dwireg_workflows.io.datasets.subjects import Subject, load_subject
 from dwireg_workflows.io.formats.text.documents import read_json
 from dwireg_workflows.io.writing import write_text
@@ -37,38 +38,55 @@ def report_validation(
     return _written(out_dir, validation_page(read_json(metrics_file), sections))
 
 
+def report_scan(out_dir: Path, subject: str, subject_file: str, template_file: str, transform_file: str) -> Outputs:
+    """The picture for one scan's page of the study's report."""
+    from dwireg_workflows.report.review.slices import Slices, scan_picture
+
+    slices = Slices.through(load_subject(template_file, "grid"), load_subject(template_file, "mask"))
+    picture = scan_picture(slices, load_subject(subject_file, "scan"), load_transform(transform_file))
+    return {"picture_file": save_picture(Figures(out_dir).of_scan(subject), picture)}
+
+
 def report_template(
     out_dir: Path,
     metrics_file: str,
     template_file: str,
     subjects: list[str],
-    subject_files: list[str],
-    transform_files: list[str],
+    subject_files: Sequence[str] = (),
+    transform_files: Sequence[str] = (),
     round_file: str | None = None,
     section_files: Sequence[str] = (),
+    picture_files: Sequence[str] = (),
 ) -> Outputs:
-    """The template, its rounds, the subjects' table, and the pictures of the subject that fits worst.
+    """The study's report. Pictures that earlier runs left in the folder are used if their results still stand."""
+    from dwireg_workflows.report.figures import round_strip
+    from dwireg_workflows.report.review.page import registration_id, study_page
+    from dwireg_workflows.report.review.slices import Slices
 
-    When subjects are added, the pictures that only an earlier run could draw are kept from its report.
-    """
-    from dwireg_workflows.report.pages import kept_pictures, rounds_section, template_page, worst_sections
-
-    summary, template = read_json(metrics_file), load_subject(template_file).scan
-    page = out_dir / "report.html"
-    earlier = page.read_text(encoding="utf-8") if summary.get("added") and page.is_file() else ""
-    rounds, worst_before, pictures = kept_pictures(earlier)
+    summary, template, figures = read_json(metrics_file), load_subject(template_file), Figures(out_dir)
+    drawn = {
+        _placed(Path(file), figures.of_scan(label))
+        for label, file in zip(subjects, picture_files, strict=bool(picture_files))
+        if not is_failure(file)
+    }
+    for label, scan, transform in zip(subjects, subject_files, transform_files, strict=bool(subject_files)):
+        if figures.of_scan(label) not in drawn and not is_failure(transform):
+            drawn.add(report_scan(out_dir, label, scan, template_file, transform)["picture_file"])
     if round_file:
-        rounds = [rounds_section(load_template(round_file, "previews"), summary["rounds"])]
-    done = [row for row in summary["subjects"] if row["status"] == "ok" and row["subject"] in (*subjects, worst_before)]
-    worst = (
-        min(done, key=lambda row: row["fa_correlation"] or row.get("map_correlation") or 0)["subject"] if done else None
-    )
-    if worst in subjects:
-        index = subjects.index(worst)
-        scan, transform = load_subject(subject_files[index]).scan, load_transform(transform_files[index])
-        pictures = worst_sections(worst, template, scan, transform)
+        drawn.add(save_picture(figures.rounds, round_strip(load_template(round_file, "previews"), summary["rounds"])))
+    results = {figures.of_scan(row["subject"]): registration_id(row) for row in summary["subjects"]}
+    current = figures.current(results | {figures.rounds: summary.get("TemplateID", "")}, drawn)
+
+    pictures = {path.stem: path for path in results if path in current}
+    rounds = figures.rounds.read_bytes() if figures.rounds in current else None
     more = [Path(file).read_text(encoding="utf-8") for file in section_files if not is_failure(file)]
-    return _written(out_dir, template_page(summary, template, rounds, pictures if worst else [], more))
+    slices = Slices.through(template.grid, template.mask)
+    return _written(out_dir, study_page(summary, template.scan, slices, pictures, rounds, more))
+
+
+def _placed(picture: Path, place: Path) -> Path:
+    """A picture that was drawn in another node's folder must be copied to lie beside the report."""
+    return place if picture.resolve() == place.resolve() else save_picture(place, picture.read_bytes())
 
 
 def _pair_sections(fixed_file: str, moving_file: str, registration_file: str) -> list[str]:

@@ -12,7 +12,8 @@ from dwireg_workflows.errors import InputError
 class Method:
     """``needs`` names a map that must be fitted for it; else it compares tensors, unless it takes ``any_maps``.
 
-    ``tensors`` is how its results reorient tensors.
+    ``tensors`` is how its results reorient tensors. One that ``estimates_reorientation`` gives a field of rotations,
+    which is used instead.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Method:
     linear: bool = False
     any_maps: bool = False
     tensors: Literal["principal-direction", "finite-strain"] = "principal-direction"
+    estimates_reorientation: bool = False
 
     def settings(self, values: Mapping[str, Any] | None = None, source: str = "settings") -> Any:
         return self._member(self.settings_class).parse(values, f"{source} [{self.name}]")
@@ -43,7 +45,14 @@ METHODS = {
         Method("lor", "lor", "register", "LORSettings", needs="adc"),
         Method("jt-dt", "jensen_tsallis", "register_tensors", "JensenTsallisSettings", tensors="finite-strain"),
         Method("jt-fa", "jensen_tsallis", "register_anisotropy", "JensenTsallisSettings", tensors="finite-strain"),
-        Method("variational", "variational", "register", "VariationalSettings", tensors="finite-strain"),
+        Method(
+            "variational",
+            "variational",
+            "register",
+            "VariationalSettings",
+            tensors="finite-strain",
+            estimates_reorientation=True,
+        ),
         Method("affine", "linear", "register_affine", "LinearSettings", linear=True, any_maps=True),
         Method("rigid", "linear", "register_rigid", "RigidSettings", linear=True, any_maps=True),
     )

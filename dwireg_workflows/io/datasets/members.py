@@ -1,8 +1,10 @@
 """The subjects whose results an output folder already holds."""
 
+import csv
 import hashlib
+import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from dwireg_workflows.io.datasets.labels import names_its_subject, numbered, sub
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.io.formats.arrays import image_parts
 from dwireg_workflows.io.formats.text.documents import read_json
+from dwireg_workflows.io.writing import write_text
 
 Record = dict[str, Any]
 _SAMPLES, _SAMPLE_BYTES = 16, 1 << 16
@@ -24,6 +27,29 @@ def region_records(root: PathLike) -> list[Record]:
     """Each scan's values in an atlas's regions, the latest last."""
     paths = Path(root).glob("sub-*/**/*_desc-atlas_metrics.json")
     return [read_json(path) for path in sorted(paths, key=lambda path: path.stat().st_mtime_ns)]
+
+
+def read_summary(root: PathLike) -> Record:
+    """The last run's ``summary.json``; empty if there was none."""
+    path = Path(root) / "summary.json"
+    return read_json(path) if path.is_file() else {}
+
+
+def drop_from_regions(root: PathLike, labels: Collection[str]) -> None:
+    """Take scans out of ``regions.tsv``, which a run without an atlas would otherwise leave as it was."""
+    path = Path(root) / "regions.tsv"
+    if not (labels and path.is_file()):
+        return
+    with path.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file, delimiter="\t")
+
+    def label(row: list[str]) -> str:
+        cells = dict(zip(header, row, strict=False))
+        return cells.get("scan") or "_".join(filter(None, map(cells.get, ("subject", "session"))))
+
+    if len(kept := [row for row in rows if label(row) not in labels]) < len(rows):
+        csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows([header, *kept])
+        write_text(path, text.getvalue())
 
 
 def content_id(image: PathLike) -> str | None:

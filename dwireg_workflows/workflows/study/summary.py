@@ -4,12 +4,15 @@ from nipype import IdentityInterface, Node, Workflow
 
 from dwireg_workflows.core.registration.registry import stages_of
 from dwireg_workflows.interfaces import ReportTemplate, StageNode, SummariseCohort
+from dwireg_workflows.interfaces.reports import ReportScan
 from dwireg_workflows.io.files import PathLike
+from dwireg_workflows.workflows.lists import entry, gather_node
+from dwireg_workflows.workflows.resources import ImageSize, request
 from dwireg_workflows.workflows.study.cohort import Cohort
 
 
 def init_summary_wf(cohort: Cohort, *, dataset: PathLike | None = None, name: str = "summary_wf") -> Workflow:
-    """Write the subjects' table and, unless ``transforms_only``, the report.
+    """Write the subjects' table and, unless ``transforms_only``, the report with a picture of each scan.
 
     Inputs
     ------
@@ -44,6 +47,16 @@ def init_summary_wf(cohort: Cohort, *, dataset: PathLike | None = None, name: st
         "summary",
         **cohort.request("light"),
     )
+    draw = {
+        subject.position: StageNode(
+            ReportScan(subject=subject.label, out_dir=cohort.output_dir, skip_failed=recipe.template.skip_failed),
+            f"draw_{subject.tag}",
+            subject.label,
+            **request("prepare", ImageSize(cohort.largest.voxels, volumes=1), threads=1),
+        )
+        for subject in ([] if recipe.transforms_only else cohort.subjects)
+    }
+    pictures = gather_node(len(draw), "pictures")
     report = StageNode(
         ReportTemplate(subjects=labels, out_dir=cohort.output_dir), "report", **cohort.request("register")
     )
@@ -56,9 +69,13 @@ def init_summary_wf(cohort: Cohort, *, dataset: PathLike | None = None, name: st
                               ("other_warnings", "other_warnings")]),
         (summary, outputnode, [("table_file", "table_file")]),
         *([] if recipe.transforms_only else [
-            (inputnode, report, [("subject_files", "subject_files"),
-                                 ("transform_files", "transform_files"),
-                                 ("template_file", "template_file"),
+            *((inputnode, node, [(("subject_files", entry, position), "subject_file"),
+                                 (("transform_files", entry, position), "transform_file"),
+                                 ("template_file", "template_file")])
+              for position, node in draw.items()),
+            *((node, pictures, [("picture_file", f"in{n}")]) for n, node in enumerate(draw.values(), 1)),
+            (pictures, report, [("out", "picture_files")]),
+            (inputnode, report, [("template_file", "template_file"),
                                  ("round_file", "round_file"),
                                  ("section_files", "section_files")]),
             (summary, report, [("metrics_file", "metrics_file")]),
