@@ -6,6 +6,7 @@ from typing import Any
 
 from dwireg_workflows import __version__
 from dwireg_workflows.core.registration.registry import find_method
+from dwireg_workflows.core.template.schedule import TemplateSettings
 from dwireg_workflows.report.references import cited
 
 _METHODS = {
@@ -41,7 +42,8 @@ class Study:
     """What was done. ``settings`` is a recipe in full; one from an earlier release lacks the later tables.
 
     ``scans`` are the labels of those that count, and ``builders`` of those that the template was built from.
-    ``rounds`` has the method of each round, if it was built here. ``signals`` says that some scans were raw DWI.
+    ``rounds`` has the method of each round, if it was built here. ``voxel_mm``, ``tensors`` and ``fods`` describe the
+    template, and ``signals`` says that some scans were raw DWI.
     """
 
     settings: Mapping[str, Any]
@@ -50,7 +52,9 @@ class Study:
     rounds: Sequence[str] = ()
     failed: int = 0
     marked_bad: int = 0
+    voxel_mm: float = 2.0
     tensors: bool = True
+    fods: bool = True
     signals: bool = True
 
 
@@ -103,42 +107,41 @@ def _left_out(study: Study) -> Iterator[str]:
 
 
 def _template(study: Study) -> Iterator[str]:
-    plan, longitudinal = study.settings["template"], study.settings["template"].get("longitudinal")
-    if longitudinal:
+    plan = TemplateSettings.parse(study.settings["template"])
+    if plan.longitudinal:
         yield "Each person's sessions were first registered to an unbiased template of their own [longitudinal]."
     if study.rounds:
         yield from _building(study, plan)
     else:
         count = len(study.scans)
         yield f"In all, {_counted(count, 'scan')} {_was(count)} registered to an existing template."
-    if longitudinal:
-        yield "A session's transform was the composition of that to its person's template and that to the study's."
+    if plan.longitudinal:
+        yield "Each session was mapped to the study template by composing the transforms through its person's template."
 
 
-def _building(study: Study, plan: Mapping[str, Any]) -> Iterator[str]:
-    members, scans = "scans", _counted(len(study.builders), "scan")
-    if plan.get("longitudinal"):
-        people = len({label.split("_")[0] for label in study.builders})
-        members = "personal templates"
-        yield f"A study template was built from the templates of {people} people ({scans}), each person counting once."
-    else:
-        yield f"An unbiased study template was built from {scans}."
-    if set(plan["weights"].values()) - {1}:
-        yield f"The {members} were given unequal weights."
+def _building(study: Study, plan: TemplateSettings) -> Iterator[str]:
+    members, count = "scans", len(study.builders)
+    source = _counted(count, "scan")
+    if plan.longitudinal:
+        members, count = "personal templates", len({label.split("_")[0] for label in study.builders})
+        source = f"the templates of {count} {'person' if count == 1 else 'people'} ({source})"
+    votes = ", with each person counting once" * plan.longitudinal
+    votes = ", with weights that were set in advance" if set(plan.weights.values()) - {1} else votes
+    yield f"A study template with {study.voxel_mm:.3g} mm voxels was built from {source}{votes}."
     linear = sum(find_method(name).linear for name in study.rounds)
-    kinds = [
-        f"{count} {kind}" for kind, count in (("linear", linear), ("nonlinear", len(study.rounds) - linear)) if count
-    ]
+    kinds = [f"{n} {kind}" for kind, n in (("linear", linear), ("nonlinear", len(study.rounds) - linear)) if n]
     yield (
         f"Starting from their average with the brains' centres aligned, the {members} were registered to the template "
         f"and averaged anew in {_listed(kinds)} round{'s' * (len(study.rounds) > 1)}."
     )
+    if plan.leaves_one_out(count):
+        yield "Each was left out of the average to which it was registered."
     yield "After each round, the template was moved so that the mean transform was the identity."
-    average = "geometric median" if plan["average"] == "robust" else "mean"
+    average = "geometric median" if plan.average == "robust" else "mean"
     reoriented = f", with tensors reoriented by {_STRATEGIES['principal-direction']}" * study.tensors
-    yield f"Each of its voxels is the {average} of the {members} that cover it{reoriented}."
+    yield f"Each voxel of the final template is the {average} of the {members} that cover it{reoriented}."
     if others := len(set(study.scans) - set(study.builders)):
-        yield f"The finished template was the target for {_counted(others, 'further scan')}."
+        yield f"Afterwards, {_counted(others, 'further scan')} {_was(others)} registered to it."
 
 
 def _registration(method: str, scalar: bool) -> Iterator[str]:
@@ -154,17 +157,18 @@ def _resampling(study: Study) -> Iterator[str]:
     output = study.settings["output"]
     reoriented = f", and its tensors were reoriented by {_strategy(study.settings['method'])}"
     yield f"Each scan was resampled once into the template's space{reoriented * (study.tensors or study.signals)}."
-    if not study.signals:
-        return
-    if output["dwi"]:
+    if study.signals and output["dwi"]:
         yield f"Diffusion-weighted signals were reoriented {_BASIS}."
-    yield (
-        "Fibre orientation distributions (FODs) were estimated in native space by multi-tissue constrained spherical "
-        "deconvolution [tissues], with one set of response functions for each acquisition protocol."
-    )
     steps = ["warped", "reoriented by point-spread functions [raffelt]"]
     steps += ["modulated by the change in fibre cross-section"] * output["modulate"]
-    yield f"They were corrected for bias fields and normalised in intensity [normalisation], then {_listed(steps)}."
+    if study.signals:
+        yield (
+            "Fibre orientation distributions (FODs) were estimated in native space by multi-tissue constrained "
+            "spherical deconvolution [tissues], with one set of response functions for each acquisition protocol."
+        )
+        yield f"They were corrected for bias fields and normalised in intensity [normalisation], then {_listed(steps)}."
+    elif study.fods:
+        yield f"Fibre orientation distributions (FODs) were {_listed(steps)}."
 
 
 def _further_steps(settings: Mapping[str, Any]) -> Iterator[str]:

@@ -70,12 +70,14 @@ def summarise_cohort(
             rounds=[each["stage"] for each in history[1:]],
             failed=len(failed),
             marked_bad=len(bad),
+            voxel_mm=float(template.grid.voxel_size.mean()),
             tensors="tensor" in template.scan.maps,
+            fods="fod" in template.scan.maps,
             signals=any(record["response"] for record in records),
         )
     )
 
-    notes = [*_about_stored(stored, identity, bad), *_about_rows(rows)]
+    notes = [*_about_stored(out_dir, stored, identity, bad), *_about_rows(rows)]
     if shaped := [label for label in builders if label in bad]:
         notes.append(f"{', '.join(shaped)}: marked bad, but helped to build the template. Build it again without them.")
     if method != built_with["method"]:
@@ -123,16 +125,17 @@ def _with_later_steps(built_with: dict[str, Any], settings: Mapping[str, Any]) -
     return built_with
 
 
-def _about_stored(stored: Mapping[Path, Record], identity: str, bad: Mapping[str, str]) -> list[str]:
+def _about_stored(out_dir: Path, stored: Mapping[Path, Record], identity: str, bad: Mapping[str, str]) -> list[str]:
     """Results in the folder that no table counts, but that a wildcard would find."""
-    notes = []
-    for path, record in stored.items():
-        if record["subject"] in bad:
-            notes.append(
-                f"{path.parent}: still holds results of {record['subject']}, which is marked bad. Do not use them."
-            )
-        elif record["TemplateID"] != identity:
-            notes.append(f"{path.parent}: holds results for an earlier template. Do not use them with this one.")
+    notes = [
+        f"{path.parent}: holds results for an earlier template. Do not use them with this one."
+        for path, record in stored.items()
+        if record["TemplateID"] != identity and record["subject"] not in bad
+    ]
+    if kept := [record["subject"] for record in stored.values() if record["subject"] in bad]:
+        notes.append(
+            f"{', '.join(kept)}: marked bad, but an earlier run's images are still in {out_dir}. Do not use them."
+        )
     return notes
 
 

@@ -1,9 +1,9 @@
-import re
 import shutil
 
 import pytest
 
 from dwireg_workflows import api
+from tests.report.made_up import study_data
 from tests.support import QUICK, dwireg, read_json, subject
 
 
@@ -24,12 +24,9 @@ def test_scans_of_one_name_join_one_by_one_and_the_rest_is_kept(tmp_path):
     assert [row.get("source") for row in rows(out).values()] == [*map(str, scans), None]
     assert rows(out)["sub-102T1wDiffusiondata"] == first["sub-102T1wDiffusiondata"]
     assert read_json(out / "summary.json")["rounds"] == rounds
-    page, worst = (
-        (out / "report.html").read_text(),
-        min(list(rows(out).values())[:4], key=lambda r: r["fa_correlation"]),
-    )
-    assert "Round by round" in page and "built from" in page and page.count("<h2>Edges") == 1
-    assert re.search(r"fits worst: ([\w-]+)", page)[1] == worst["subject"]
+    page = (out / "report.html").read_text()
+    assert "template after each round" in page and "built from 2 scans" in page
+    assert [bool(scan["picture"]) for scan in study_data(out)["scans"]] == [False, True, True, True, True]
 
 
 @pytest.fixture

@@ -123,7 +123,7 @@ def test_all_problems_are_listed_and_skip_failed_carries_on(cohort, tmp_path):
     assert not (tmp_path / "out").exists()
     assert "sub-04 was left out" in dwireg(*words, "--skip-failed")
     assert [row["status"] for row in table(tmp_path / "out").values()] == ["failed", "ok", "ok", "failed"]
-    assert "2 scans could not be processed" in (tmp_path / "out/report.html").read_text()
+    assert "Of 4 scans, 2 could not be processed" in (tmp_path / "out/report.html").read_text()
     before = finished_nodes(tmp_path / "out/.work")
     dwireg(*words, "--skip-failed")
     assert redone(before, finished_nodes(tmp_path / "out/.work")) == {

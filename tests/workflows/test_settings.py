@@ -16,7 +16,6 @@ from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi
 from dwireg_workflows.core.models.fbf import FBFSettings
 from dwireg_workflows.core.registration.registry import METHODS
 from dwireg_workflows.core.transforms.base import Affine
-from dwireg_workflows.report.boilerplate import template_paragraph, validation_paragraph
 from dwireg_workflows.workflows import init_registration_wf, init_template_wf, init_validation_wf
 from dwireg_workflows.workflows.recipe import Recipe
 from tests.support import dwireg, pose
@@ -140,10 +139,3 @@ def test_native_fits_take_the_tensor_format(cohort, tmp_path):
     for words, shape in ([], (6,)), (["--tensor-format", "ants"], (1, 6)):
         dwireg("bids", cohort.root, tmp_path, "participant", "--participant-label", "01", *words)
         assert nib.load(next(tmp_path.glob("sub-01/dwi/*param-tensor*.gz"))).shape[3:] == shape
-
-
-def test_the_methods_text_tells_what_was_done():
-    text = template_paragraph("jt-dt", Recipe().in_full(), [{}, {}], 3, 3, 0)
-    averaged, own = text.split("own images")
-    assert "principal direction" in averaged and "finite strain" not in averaged and "finite strain" in own
-    assert "noise of 2.5% " in validation_paragraph([{"method": "auto", "seed": 0, "noise": 0.025}], {"Settings": {}})

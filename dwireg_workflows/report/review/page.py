@@ -9,21 +9,22 @@ from urllib.parse import quote
 import numpy as np
 
 from dwireg_workflows.core.data.scan import Scan
+from dwireg_workflows.core.evaluation.quality import _WORSE
 from dwireg_workflows.report import markup
 from dwireg_workflows.report.pages import COLOURS, glyph_section, methods_section, views
 from dwireg_workflows.report.regions import crossing_patch
 from dwireg_workflows.report.review.slices import Slices, outline_picture, template_picture
 
 _SCORES = {
-    "fa_correlation": ("FA correlation", -1, "Of the scan's FA with the template's"),
-    "map_correlation": ("Map correlation", -1, "Of the scan's image with the template's"),
-    "angle_deg": ("Angle, °", 1, "Median angle between principal directions in white matter"),
-    "dice": ("Dice", -1, "Overlap of the two brains, where both have data"),
-    "covered": ("Covered", 0, "Share of the template's brain that lands in the scan's"),
-    "jacobian_min": ("Least Jacobian", 0, "Least ratio of the scan's volume to the template's"),
-    "jacobian_max": ("Greatest Jacobian", 0, "Greatest ratio of the scan's volume to the template's"),
+    "fa_correlation": ("FA correlation", "Of the scan's FA with the template's"),
+    "map_correlation": ("Map correlation", "Of the scan's image with the template's"),
+    "angle_deg": ("Angle, °", "Median angle between principal directions in white matter"),
+    "dice": ("Dice", "Overlap of the two brains, where both have data"),
+    "covered": ("Covered", "Share of the template's brain that lands in the scan's"),
+    "jacobian_min": ("Least Jacobian", "Least ratio of the scan's volume to the template's"),
+    "jacobian_max": ("Greatest Jacobian", "Greatest ratio of the scan's volume to the template's"),
 }
-"""The table's columns: title, sign of a change for the worse (0 if it does not rank scans), and meaning."""
+"""The table's columns: title and meaning."""
 _EMBEDDED = 8
 """The pictures of so many of the worst scans are inside the page, so that it shows them even when sent alone."""
 _ASSETS = "review/review.css", "review/marks.js", "review/scores.js", "review/scan.js", "review/table.js"
@@ -61,12 +62,12 @@ def registration_id(row: Row) -> str:
 
 
 def worst_first(rows: Sequence[Row]) -> list[Row]:
-    """Failures, outliers, then the rest; each by its worst score, in standard deviations from the median."""
+    """Failures, outliers, then the rest; each by how far its worst score is from the median, in margins that matter."""
     excess = np.full(len(rows), -np.inf)
-    for name, (_, sign, _) in _SCORES.items():
+    for name, (sign, margin) in _WORSE.items():
         values = np.array([row.get(name) for row in rows], float)
-        if sign and np.isfinite(values).any():
-            excess = np.fmax(excess, sign * (values - np.nanmedian(values)) / (np.nanstd(values) + 1e-12))
+        if np.isfinite(values).any():
+            excess = np.fmax(excess, sign * (values - np.nanmedian(values)) / margin)
     order = sorted(range(len(rows)), key=lambda n: (rows[n]["status"] == "ok", not rows[n]["outlier"], -excess[n]))
     return [rows[n] for n in order]
 
@@ -84,8 +85,8 @@ def _study(summary: Mapping[str, Any], template: Scan, slices: Slices, pictures:
         "template": markup.data_uri(template_picture(slices, template), "jpeg"),
         "outline": markup.data_uri(outline_picture(slices, template), "png"),
         "scores": [
-            {"name": name, "title": title, "worse": sign, "meaning": meaning}
-            for name, (title, sign, meaning) in _SCORES.items()
+            {"name": name, "title": title, "worse": _WORSE.get(name, [0])[0], "meaning": meaning}
+            for name, (title, meaning) in _SCORES.items()
             if any(row.get(name) is not None for row in rows)
         ],
         "scans": [_scan(row, addresses.get(row["subject"]), warnings.get(row["subject"], [])) for row in rows],

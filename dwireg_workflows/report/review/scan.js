@@ -31,6 +31,7 @@ function showScan(scan) {
   byId("all-scores").replaceChildren(...entries.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));
   showPicture(scan);
   showMark();
+  if (document.activeElement === byId("note")) page.focus();
   for (const next of queue.slice(index + 1, index + 3)) if (next.picture) new Image().src = next.picture;
   history.replaceState(null, "", `#${encodeURIComponent(scan.label)}`);
 }
@@ -109,7 +110,10 @@ page.addEventListener("keydown", (event) => {
   event.preventDefault();
   if (!event.repeat || key.startsWith("Arrow")) action(); // a key that is held down must not mark scans unseen
 });
-for (const button of inPage("[data-key]")) button.addEventListener("click", KEYS[button.dataset.key]);
+for (const button of inPage("[data-key]")) {
+  button.addEventListener("click", KEYS[button.dataset.key]);
+  button.addEventListener("mousedown", (event) => event.preventDefault()); // with the focus, Enter would press it again
+}
 byId("note").addEventListener("input", (event) => setMark(current, current.mark, event.target.value));
 page.addEventListener("close", () => {
   if (page.open) return;

@@ -1,7 +1,7 @@
 // The spread of each score over the study, as a histogram in which outliers have their own colour.
 
 const BINS = 24;
-const formatted = (value) => value?.toFixed(Math.abs(value) < 10 ? 3 : 1) ?? "";
+const formatted = (value) => value?.toFixed(value < 1 ? 3 : value < 10 ? 2 : 1) ?? "";
 
 for (const score of study.scores) {
   const scored = study.scans.filter((scan) => score.name in scan.scores);
