@@ -128,14 +128,13 @@ def _building(study: Study, plan: TemplateSettings) -> Iterator[str]:
     votes = ", with each person counting once" * plan.longitudinal
     votes = ", with weights that were set in advance" if set(plan.weights.values()) - {1} else votes
     yield f"A study template with {study.voxel_mm:.3g} mm voxels was built from {source}{votes}."
-    linear = sum(find_method(name).linear for name in study.rounds)
-    kinds = [f"{n} {kind}" for kind, n in (("linear", linear), ("nonlinear", len(study.rounds) - linear)) if n]
-    yield (
-        f"Starting from their average with the brains' centres aligned, the {members} were registered to the template "
-        f"and averaged anew in {_listed(kinds)} round{'s' * (len(study.rounds) > 1)}."
-    )
-    if plan.leaves_one_out(count):
-        yield "Each was left out of the average to which it was registered."
+    if later := len(set(study.builders) - set(study.scans)):
+        yield f"Of those scans, {later} {_was(later)} left out only after it was built."
+    nonlinear = sum(not find_method(name).linear for name in study.rounds)
+    target = "the average of the others" if plan.leaves_one_out(count) else "the current template"
+    yield f"It began as the average of the {members} with their brains' centres aligned."
+    rounds = _counted(len(study.rounds), "round") + f" ({nonlinear} of them nonlinear)" * (nonlinear > 0)
+    yield f"In {rounds}, each was then registered to {target}, and all were averaged anew."
     yield "After each round, the template was moved so that the mean transform was the identity."
     average = "geometric median" if plan.average == "robust" else "mean"
     reoriented = f", with tensors reoriented by {_STRATEGIES['principal-direction']}" * study.tensors

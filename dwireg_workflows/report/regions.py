@@ -15,7 +15,8 @@ def background(scan: Scan) -> np.ndarray:
     if "tensor" in scan.maps:
         return fractional_anisotropy(scan.maps["tensor"].data) / 0.8
     values = next(image.data for image in scan.maps.values() if image.kind == "scalar").reshape(*scan.grid.shape, -1)
-    return values[..., 0] / (np.percentile(values[..., 0][scan.mask], 99.5) + 1e-30)
+    counted = scan.mask & scan.observed  # a bright lesion must not set the scale
+    return values[..., 0] / (np.percentile(values[..., 0][counted if counted.any() else scan.mask], 99.5) + 1e-30)
 
 
 def white_matter_level(scan: Scan) -> float:

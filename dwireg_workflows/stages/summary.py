@@ -77,14 +77,16 @@ def summarise_cohort(
         )
     )
 
-    notes = [*_about_stored(out_dir, stored, identity, bad), *_about_rows(rows)]
+    notes = []
     if shaped := [label for label in builders if label in bad]:
         notes.append(f"{', '.join(shaped)}: marked bad, but helped to build the template. Build it again without them.")
     if method != built_with["method"]:
         notes.append(f"{', '.join(subjects)}: registered by {method}, but the earlier scans by {built_with['method']}.")
+    notes += [*_about_stored(out_dir, stored, identity, bad), *_about_rows(rows)]
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
-    notes += [warning for stage in other_warnings for warning in stage]
+    # What concerns the whole study comes first, since a large one has many outliers.
+    notes = [*(warning for stage in other_warnings for warning in stage), *notes]
     notes += [warning for record in records for warning in record["warnings"]]
 
     summary = {"subjects": rows, "rounds": history, "warnings": notes, "methods": paragraph, "TemplateID": identity}

@@ -22,7 +22,7 @@ def test_bad_scans_are_left_out_of_the_next_runs_in_the_same_folder(cohort, tmp_
         assert found[0] == found[1] == sorted(scan["label"] for scan in study_data(out)["scans"] if scan["picture"])
         return found[0]
 
-    dwireg("template", table, *common)
+    dwireg("template", table, *common, "--transforms-only")
     marks.write_text("subject\tmark\tnote\nsub-01\tgood\t\nsub-02\tbad\tghosts\n")
     scans[1].write_text("A scan that is left out is not read.")
     said = dwireg("template", table, *common, "--marks", marks)

@@ -33,6 +33,7 @@ def test_sentences_are_short_and_every_citation_is_listed_in_order(method):
         ({"output": {"modulate": True}}, {}, "modulated"),
         ({"method": "jt-dt"}, {}, "its tensors were reoriented by finite strain"),
         ({}, {"builders": SCANS[:2]}, "1 further scan was registered"),
+        ({}, {"scans": SCANS[:2], "marked_bad": 1}, "1 was left out only after it was built"),
         ({}, {"rounds": []}, "3 scans were registered to an existing template"),
         ({}, {"failed": 2, "marked_bad": 1}, "Of 6 scans, 1 was left out after visual inspection and 2 could not"),
     ],
@@ -48,7 +49,7 @@ def test_what_was_done_is_said(settings, facts, words):
         ({}, {"signals": False}, "normalised in intensity"),
         ({}, {"signals": False, "fods": False, "tensors": False}, "ensor"),
         ({"output": {"dwi": False}}, {}, "Watson"),
-        ({"template": {"leave_one_out": False}}, {}, "left out of the average"),
+        ({"template": {"leave_one_out": False}}, {}, "the average of the others"),
         ({"method": "affine"}, {"rounds": ["rigid", "affine"]}, "nonlinear"),
     ],
 )

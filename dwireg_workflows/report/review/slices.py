@@ -21,7 +21,7 @@ _CUTS = (2, 12), (2, 48), (2, 80), (1, 52), (0, 56)
 """Each slice's normal axis, and the percentage of the brain that lies before it."""
 _PIXELS_PER_VOXEL, _TALLEST = 1.6, 200
 _BLUE_WHITE_RED = np.array([(33, 102, 172), (146, 197, 222), (247, 247, 247), (244, 165, 130), (178, 24, 43)]) / 255
-_OUTLINE_ZOOM = 3
+_OUTLINE_HEIGHT = 330
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def outline_picture(slices: Slices, template: Scan) -> bytes:
     """A clear PNG to lay over a strip, with the edges of the template's brain and of its brightest tissue."""
     bright = _anatomy(template, slices.points) * slices.brain / white_matter_level(template)
     brain = sample(template.mask, template.grid, slices.points) * within(template.grid, slices.points)
-    height, width = (_OUTLINE_ZOOM * size for size in brain.shape)
+    height, width = (round(size * _OUTLINE_HEIGHT / len(brain)) for size in brain.shape)
     pixels = np.zeros((height, width, 4), np.float32)
     for values, colour in (bright, (1, 0.33, 0.2, 1)), (2 * brain, (0.2, 0.8, 1, 1)):
         fine = Bitmap.fromarray(values.astype(np.float32)).resize((width, height), Bitmap.Resampling.BICUBIC)
