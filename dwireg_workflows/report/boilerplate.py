@@ -7,6 +7,7 @@ from typing import Any
 from dwireg_workflows import __version__
 from dwireg_workflows.core.registration.registry import find_method
 from dwireg_workflows.core.template.schedule import TemplateSettings
+from dwireg_workflows.io.datasets.labels import person_of
 from dwireg_workflows.report.references import cited
 
 _METHODS = {
@@ -78,6 +79,7 @@ def template_paragraph(study: Study) -> str:
         *_registration(settings["method"], not study.tensors),
         f"Registration was also driven by the {_listed(driving)} map{'s' * (len(driving) > 1)}." if driving else "",
         *(() if settings["transforms_only"] else _resampling(study)),
+        *(_fods(study) if settings["template"].get("fixels") or not settings["transforms_only"] else ()),
         *_further_steps(settings),
     )
 
@@ -109,7 +111,12 @@ def _left_out(study: Study) -> Iterator[str]:
 def _template(study: Study) -> Iterator[str]:
     plan = TemplateSettings.parse(study.settings["template"])
     if plan.longitudinal:
-        yield "Each person's sessions were first registered to an unbiased template of their own [longitudinal]."
+        method = study.settings["method"]
+        how = method if find_method(method).linear else "rigid, affine and B-spline"
+        yield (
+            "Each person's sessions were first aligned to an unbiased template of their own [longitudinal], "
+            f"by {how} registration."
+        )
     if study.rounds:
         yield from _building(study, plan)
     else:
@@ -123,7 +130,7 @@ def _building(study: Study, plan: TemplateSettings) -> Iterator[str]:
     members, count = "scans", len(study.builders)
     source = _counted(count, "scan")
     if plan.longitudinal:
-        members, count = "personal templates", len({label.split("_")[0] for label in study.builders})
+        members, count = "personal templates", len(set(map(person_of, study.builders)))
         source = f"the templates of {count} {'person' if count == 1 else 'people'} ({source})"
     votes = ", with each person counting once" * plan.longitudinal
     votes = ", with weights that were set in advance" if set(plan.weights.values()) - {1} else votes
@@ -138,7 +145,7 @@ def _building(study: Study, plan: TemplateSettings) -> Iterator[str]:
     yield "After each round, the template was moved so that the mean transform was the identity."
     average = "geometric median" if plan.average == "robust" else "mean"
     reoriented = f", with tensors reoriented by {_STRATEGIES['principal-direction']}" * study.tensors
-    yield f"Each voxel of the final template is the {average} of the {members} that cover it{reoriented}."
+    yield f"Each voxel of the final template is the {average} of the scans that cover it{reoriented}."
     if others := len(set(study.scans) - set(study.builders)):
         yield f"Afterwards, {_counted(others, 'further scan')} {_was(others)} registered to it."
 
@@ -153,17 +160,21 @@ def _registration(method: str, scalar: bool) -> Iterator[str]:
 
 
 def _resampling(study: Study) -> Iterator[str]:
-    output = study.settings["output"]
     reoriented = f", and its tensors were reoriented by {_strategy(study.settings['method'])}"
     yield f"Each scan was resampled once into the template's space{reoriented * (study.tensors or study.signals)}."
-    if study.signals and output["dwi"]:
+    if study.signals and study.settings["output"]["dwi"]:
         yield f"Diffusion-weighted signals were reoriented {_BASIS}."
+
+
+def _fods(study: Study) -> Iterator[str]:
     steps = ["warped", "reoriented by point-spread functions [raffelt]"]
-    steps += ["modulated by the change in fibre cross-section"] * output["modulate"]
+    steps += ["modulated by the change in fibre cross-section"] * study.settings["output"]["modulate"]
     if study.signals:
+        supplied = study.settings.get("fod", {}).get("response")
+        responses = "for all scans, supplied in advance" if supplied else "for each acquisition protocol"
         yield (
             "Fibre orientation distributions (FODs) were estimated in native space by multi-tissue constrained "
-            "spherical deconvolution [tissues], with one set of response functions for each acquisition protocol."
+            f"spherical deconvolution [tissues], with one set of response functions {responses}."
         )
         yield f"They were corrected for bias fields and normalised in intensity [normalisation], then {_listed(steps)}."
     elif study.fods:

@@ -57,5 +57,10 @@ def test_what_was_not_done_is_not_said(settings, facts, words):
     assert words not in paragraph(settings, **facts) and words in paragraph()
 
 
+def test_fixels_need_fods_even_when_only_transforms_are_written():
+    text = paragraph({"transforms_only": True, "template": {"fixels": True}})
+    assert "deconvolution" in text and "resampled" not in text
+
+
 def test_noise_is_given_in_percent():
     assert "noise of 2.5% " in validation_paragraph([{"method": "auto", "seed": 0, "noise": 0.025}], {"Settings": {}})
