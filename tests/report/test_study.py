@@ -62,7 +62,8 @@ def test_scans_marked_bad_leave_every_table_until_they_are_given_again(tmp_path)
     assert first_column(tmp_path / "metrics.tsv") == ["sub-01", "sub-02", "sub-04"]
 
 
-def test_pictures_from_another_folder_are_brought_beside_the_report(tmp_path):
+def test_pictures_from_another_folder_are_brought_beside_the_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     run(drawn := tmp_path / "drawn", scans := scores(10))
     files = {"metrics_file": drawn / "summary.json", "template_file": drawn / "template.npz"}
     pictures = sorted(drawn.glob("figures/*.jpg"))
