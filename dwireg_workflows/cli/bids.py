@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from dwireg_workflows.cli import flags, study_flags, template
+from dwireg_workflows.cli.marks import without_bad_scans
 from dwireg_workflows.errors import InputError
 
 
@@ -44,7 +45,7 @@ def run(options: Namespace) -> None:
     if options.template:
         check_labels_are_free({label: source.in_file for label, source in sources.items()}, session.out)
     if options.level == "group":
-        template.build(session, sources, dataset)
+        template.build(session, without_bad_scans(session, sources), dataset)
         return
     sizes = session.check(sources, tolerant=session.recipe.template.skip_failed)
     session.check_output([], [])

@@ -2,10 +2,12 @@
 
 import warnings
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dwireg_workflows.cli import flags, study_flags
+from dwireg_workflows.cli.marks import without_bad_scans
 from dwireg_workflows.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -54,7 +56,8 @@ def run(options: Namespace) -> None:
             raise InputError(f"--{flag} names {len(files)} files for {len(options.inputs)} inputs. Give one for each.")
         check_pairing(options.inputs, files, flag)
     labels = joining_labels(options.inputs, options.out) if options.template else subject_labels(options.inputs)
-    build(start(options), dict(zip(labels, map(Source, options.inputs, *named), strict=True)))
+    session, sources = start(options), dict(zip(labels, map(Source, options.inputs, *named), strict=True))
+    build(session, without_bad_scans(session, sources))
 
 
 def _run_table(options: Namespace, path: str) -> None:
@@ -74,6 +77,7 @@ def _run_table(options: Namespace, path: str) -> None:
             weights[label] = weight
         session.settings.setdefault("template", {})["weights"] = weights
     session.check_output([path], [session.out / "metrics.tsv", session.out / "regions.tsv"])
+    table = replace(table, sources=without_bad_scans(session, table.sources))
     build(session, table.sources, sizes=_check_rows(session, path, table))
 
 
@@ -136,7 +140,7 @@ def build(
     from dwireg_workflows.io.datasets.visits import check_visits
 
     recipe, given = session.recipe, session.options.template
-    check_visits(sources, recipe.template.longitudinal, session.out if given else None)
+    check_visits(sources, recipe.template.longitudinal, session.out if given else None, recipe.template.marked_bad)
     sizes = sizes or session.check(sources, tolerant=recipe.template.skip_failed)
     inputs = cohort_inputs(sources)
     if given:

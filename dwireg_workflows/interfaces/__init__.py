@@ -29,7 +29,7 @@ from dwireg_workflows.interfaces.registration import (
     RegisterVariational,
 )
 from dwireg_workflows.interfaces.reorientation import ReorientDWI, ReorientFBF, ReorientFODs, ReorientTensors
-from dwireg_workflows.interfaces.reports import ReportPair, ReportTemplate, ReportValidation
+from dwireg_workflows.interfaces.reports import ReportPair, ReportScan, ReportTemplate, ReportValidation
 from dwireg_workflows.interfaces.resampling import ApplyTransforms, WarpMoving
 from dwireg_workflows.interfaces.standard import ExportStandard, RegisterStandard, ReportStandard
 from dwireg_workflows.interfaces.summary import SummariseCohort
@@ -81,6 +81,7 @@ __all__ = [
     "ReorientTensors",
     "ReportAtlas",
     "ReportPair",
+    "ReportScan",
     "ReportStandard",
     "ReportTemplate",
     "ReportValidation",

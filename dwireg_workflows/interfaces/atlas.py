@@ -47,7 +47,7 @@ class MeasureRegions(Stage):
 
 
 class _TabulateRegionsInputSpec(specs.StageInputSpec):
-    subjects = List(traits.Str(), mandatory=True, desc="the subjects' labels, such as 'sub-01'")
+    subjects = List(traits.Str(), mandatory=True, desc="labels, such as 'sub-01', whose earlier rows are not kept")
     regions_files = List(File(), mandatory=True, desc="each subject's regions_file, from MeasureRegions")
     names_file = File(exists=True, desc="the regions' names: a BIDS dseg.tsv, a FreeSurfer colour table or FSL's XML")
 

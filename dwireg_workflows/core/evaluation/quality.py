@@ -20,7 +20,7 @@ WHITE_MATTER_FA = 0.3
 LOST_DEGREES = 42.0
 """Fibres of two people lie up to about 36 degrees apart after a linear stage, and from 45 if the head is lost."""
 _VOXELS = 40_000
-_WORSE = {"fa_correlation": (-1, 0.08), "map_correlation": (-1, 0.08), "angle_deg": (1, 4.0), "dice": (-1, 0.04)}
+WORSE = {"fa_correlation": (-1, 0.08), "map_correlation": (-1, 0.08), "angle_deg": (1, 4.0), "dice": (-1, 0.04)}
 """For each measure: the sign of a change for the worse, and the smallest change that matters."""
 _OUTLIER_Z = 3.5
 _FEW_FOLDS = 10
@@ -108,7 +108,7 @@ def doubts(scores: Mapping[str, Any]) -> list[str]:
 def outliers(cohort: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     """For each subject, its doubts and the measures on which it is far worse than the cohort's median."""
     reasons = [doubts(scores) for scores in cohort]
-    for name, (sign, material) in _WORSE.items():
+    for name, (sign, material) in WORSE.items():
         values = np.array([scores.get(name) for scores in cohort], float)
         if np.isfinite(values).sum() < 3:
             continue

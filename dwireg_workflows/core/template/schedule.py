@@ -22,6 +22,7 @@ class TemplateSettings(Settings):
     build_from: tuple[str, ...] = ()
     weights: dict[str, Annotated[float, Setting(gt=0, le=1e6)]] = Setting(default_factory=dict)
     skip_failed: bool = False
+    marked_bad: dict[str, str] = Setting(default_factory=dict)
     longitudinal: bool = False
     fixels: bool = False
 

@@ -22,6 +22,7 @@ _IGNORED = """*.html
 *_dwiref.*
 *_metrics.json
 *_xfm.*
+figures/
 metrics.tsv
 regions.tsv
 summary.json

@@ -10,7 +10,9 @@ from dwireg_workflows.io.datasets.members import quality_records
 from dwireg_workflows.io.datasets.names import Names
 
 
-def check_visits(labels: Collection[str], longitudinal: bool, joining: Path | None) -> None:
+def check_visits(
+    labels: Collection[str], longitudinal: bool, joining: Path | None, marked_bad: Collection[str] = ()
+) -> None:
     """``joining`` is the output folder, if the scans are added to those that it holds."""
     people = {person_of(label) for label in labels}
     if not joining:
@@ -19,6 +21,7 @@ def check_visits(labels: Collection[str], longitudinal: bool, joining: Path | No
             warnings.warn(message, InputWarning, stacklevel=2)
         return
     earlier = {record["subject"]: record["source"] for record in quality_records(joining).values()}
+    earlier = {label: source for label, source in earlier.items() if label not in marked_bad}
     if longitudinal and (absent := [label for label in earlier if person_of(label) in people and label not in labels]):
         raise InputError(
             f"{joining}: holds other visits of these people, and a person's template is built from all of theirs. "

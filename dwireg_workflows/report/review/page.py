@@ -9,7 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from dwireg_workflows.core.data.scan import Scan
-from dwireg_workflows.core.evaluation.quality import _WORSE
+from dwireg_workflows.core.evaluation.quality import WORSE
 from dwireg_workflows.report import markup
 from dwireg_workflows.report.pages import COLOURS, glyph_section, methods_section, views
 from dwireg_workflows.report.regions import crossing_patch
@@ -64,7 +64,7 @@ def registration_id(row: Row) -> str:
 def worst_first(rows: Sequence[Row]) -> list[Row]:
     """Failures, outliers, then the rest; each by how far its worst score is from the median, in margins that matter."""
     excess = np.full(len(rows), -np.inf)
-    for name, (sign, margin) in _WORSE.items():
+    for name, (sign, margin) in WORSE.items():
         values = np.array([row.get(name) for row in rows], float)
         if np.isfinite(values).any():
             excess = np.fmax(excess, sign * (values - np.nanmedian(values)) / margin)
@@ -85,7 +85,7 @@ def _study(summary: Mapping[str, Any], template: Scan, slices: Slices, pictures:
         "template": markup.data_uri(template_picture(slices, template), "jpeg"),
         "outline": markup.data_uri(outline_picture(slices, template), "png"),
         "scores": [
-            {"name": name, "title": title, "worse": _WORSE.get(name, [0])[0], "meaning": meaning}
+            {"name": name, "title": title, "worse": WORSE.get(name, [0])[0], "meaning": meaning}
             for name, (title, meaning) in _SCORES.items()
             if any(row.get(name) is not None for row in rows)
         ],

@@ -52,8 +52,9 @@ def init_atlas_wf(cohort: Cohort, *, name: str = "atlas_wf") -> Workflow:
         for subject in cohort.subjects
     }
     lists = {field: gather_node(len(measure), field) for field in ("labels_files", "regions_files", "quality_files")}
+    replaced = [*labels, *recipe.template.marked_bad]  # the rows that earlier runs made for these do not stay
     table = StageNode(
-        TabulateRegions(subjects=labels, names_file=recipe.atlas.names, out_dir=cohort.output_dir),
+        TabulateRegions(subjects=replaced, names_file=recipe.atlas.names, out_dir=cohort.output_dir),
         "table",
         **cohort.request("light", len(labels)),
     )
