@@ -1,7 +1,6 @@
 """Leaving out of a study the scans that a reviewer marked bad."""
 
 import logging
-from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from dwireg_workflows.errors import InputError
@@ -13,6 +12,7 @@ if TYPE_CHECKING:
 
 def without_bad_scans(session: "Session", sources: "dict[str, Source]") -> "dict[str, Source]":
     """The scans to run. The others become the recipe's ``marked_bad``, by which the tables know to leave them out."""
+    from dwireg_workflows.io.datasets.labels import named_by
     from dwireg_workflows.io.datasets.marks import read_bad_scans
     from dwireg_workflows.io.datasets.members import read_summary
     from dwireg_workflows.workflows.recipe import Recipe
@@ -30,7 +30,7 @@ def without_bad_scans(session: "Session", sources: "dict[str, Source]") -> "dict
         raise InputError(f"{table or session.options.config}: marks every scan that was given as bad. Give others too.")
 
     def stays(name: str) -> bool:
-        return _names_any(name, kept) or not _names_any(name, bad)
+        return bool(named_by(name, kept)) or not named_by(name, bad)
 
     settings = session.settings.setdefault("template", {})
     settings["marked_bad"] = bad
@@ -41,8 +41,3 @@ def without_bad_scans(session: "Session", sources: "dict[str, Source]") -> "dict
     session.recipe = Recipe.build(session.settings)
     logging.getLogger("dwireg").info("Left out as marked bad: %s.", ", ".join(sorted(bad)))
     return kept
-
-
-def _names_any(name: str, labels: Collection[str]) -> bool:
-    """A subject's name stands for all its sessions and runs."""
-    return any(f"{label}_".startswith(f"sub-{name.removeprefix('sub-')}_") for label in labels)

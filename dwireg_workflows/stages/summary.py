@@ -61,7 +61,7 @@ def summarise_cohort(
     description = out_dir / "dataset_description.json"
     if round_file or not earlier or not description.exists():
         write_description(out_dir, settings, dataset)
-    built_with = _with_later_steps(read_json(description)["Provenance"]["Settings"], settings)
+    built_with = _record_later_steps(description, settings)
     paragraph = template_paragraph(
         Study(
             built_with,
@@ -117,13 +117,16 @@ def _rows(records: Sequence[Record], failed: Mapping[str, str]) -> list[Record]:
     return sorted(rows, key=lambda row: row["subject"])
 
 
-def _with_later_steps(built_with: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A standard space, an atlas and fixels may come after the template was built."""
+def _record_later_steps(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The described settings, with any standard space, atlas or fixels that came after the template was built."""
+    description = read_json(path)
+    built_with = description["Provenance"]["Settings"]
     for table, file in ("standard", "image"), ("atlas", "labels"):
         if settings.get(table, {}).get(file):
             built_with[table] = settings[table]
     if settings["template"].get("fixels"):
         built_with["template"]["fixels"] = True
+    write_json(path, description)
     return built_with
 
 

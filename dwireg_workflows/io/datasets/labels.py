@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from dwireg_workflows.errors import InputError, InputWarning
@@ -30,6 +30,12 @@ def person_of(label: str) -> str:
 def session_of(label: str) -> str:
     """As in ``ses-2``; empty if the label names none."""
     return next((part for part in label.split("_") if part.startswith("ses-")), "")
+
+
+def named_by(name: str, labels: Iterable[str]) -> list[str]:
+    """A subject's name, with or without ``sub-``, stands for all its sessions and runs."""
+    start = f"sub-{name.removeprefix('sub-')}_"
+    return [label for label in labels if f"{label}_".startswith(start)]
 
 
 def subject_labels(paths: Sequence[PathLike]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from dwireg_workflows.core.template.schedule import TemplateSettings
 from dwireg_workflows.errors import InputError
-from dwireg_workflows.io.datasets.labels import check_labels, person_of
+from dwireg_workflows.io.datasets.labels import check_labels, named_by, person_of
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.workflows.recipe import Recipe
 from dwireg_workflows.workflows.resources import ImageSize, Work, request
@@ -104,8 +104,6 @@ def _with_mean_of_one(weights: dict[str, float]) -> dict[str, float]:
 
 
 def _named(name: str, labels: list[str]) -> list[str]:
-    """A subject's name stands for all its sessions and runs."""
-    start = f"sub-{name.removeprefix('sub-')}_"
-    if not (found := [label for label in labels if f"{label}_".startswith(start)]):
+    if not (found := named_by(name, labels)):
         raise InputError(f"{name!r} is not among the subjects ({', '.join(labels[:8])}, ...). Check the label.")
     return found

@@ -3,8 +3,7 @@
 from nipype import IdentityInterface, Node, Workflow
 
 from dwireg_workflows.core.registration.registry import stages_of
-from dwireg_workflows.interfaces import ReportTemplate, StageNode, SummariseCohort
-from dwireg_workflows.interfaces.reports import ReportScan
+from dwireg_workflows.interfaces import ReportScan, ReportTemplate, StageNode, SummariseCohort
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.workflows.lists import entry, gather_node
 from dwireg_workflows.workflows.resources import ImageSize, request
