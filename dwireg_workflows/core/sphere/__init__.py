@@ -1,1 +1,1 @@
-"""Functions on the sphere: spherical harmonics, directions and peaks."""
+"""Functions on the sphere: spherical harmonics, directions, peaks and lobes."""

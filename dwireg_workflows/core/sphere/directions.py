@@ -22,3 +22,10 @@ def hemisphere(count: int) -> np.ndarray:
         points = points + 0.1 * push / count**2
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     return points
+
+
+@cache
+def nearest_neighbours(count: int, each: int) -> np.ndarray:
+    """For each direction of ``hemisphere(count)``, the indices of the nearest others. Opposites count as the same."""
+    directions = hemisphere(count)
+    return np.ascontiguousarray(np.argsort(-np.abs(directions @ directions.T))[:, 1 : each + 1])

@@ -1,7 +1,6 @@
 """Fibre directions as the peaks of an orientation distribution."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from dwireg_workflows._compute.matrix3 import blend, dot, read_vector, stretch, 
 from dwireg_workflows._compute.threads import in_blocks
 from dwireg_workflows.core.data.image import floats
 from dwireg_workflows.core.sphere import harmonics
-from dwireg_workflows.core.sphere.directions import hemisphere
+from dwireg_workflows.core.sphere.directions import hemisphere, nearest_neighbours
 
 SEARCH_DIRECTIONS = 1281
 _NEIGHBOURS = 12
@@ -25,23 +24,18 @@ def find_peaks(amplitudes: np.ndarray, count: int = 3) -> np.ndarray:
     A peak is above the mean and above its neighbours; its direction is their mean, weighted by height.
     """
     out = np.zeros((len(amplitudes), count, 3), np.float32)
-    _peaks(floats(amplitudes), *_sphere(amplitudes.shape[1]), out)
+    directions = amplitudes.shape[1]
+    _peaks(floats(amplitudes), hemisphere(directions), nearest_neighbours(directions, _NEIGHBOURS), out)
     return out
 
 
 def sh_peaks(coefficients: np.ndarray, count: int = 3) -> np.ndarray:
-    basis = floats(harmonics.basis(_sphere(SEARCH_DIRECTIONS)[0], harmonics.lmax_of(coefficients.shape[1])).T)
+    basis = floats(harmonics.basis(hemisphere(SEARCH_DIRECTIONS), harmonics.lmax_of(coefficients.shape[1])).T)
     return peaks_in_blocks(lambda rows: find_peaks(coefficients[rows] @ basis, count), len(coefficients))
 
 
 def peaks_in_blocks(function: Callable[[slice], np.ndarray], length: int) -> np.ndarray:
     return np.concatenate(in_blocks(function, length, _BLOCK))
-
-
-@cache
-def _sphere(count: int) -> tuple[np.ndarray, np.ndarray]:
-    directions = hemisphere(count)
-    return directions, np.ascontiguousarray(np.argsort(-np.abs(directions @ directions.T))[:, 1 : _NEIGHBOURS + 1])
 
 
 @kernel

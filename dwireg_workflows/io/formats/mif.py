@@ -15,8 +15,9 @@ MAGIC = b"mrtrix image"
 _LONGEST_HEADER = 100_000
 
 
-def read_header(path: Path) -> Header:
-    fields = _read_fields(path)
+def read_header(path: Path, in_space: bool = True) -> Header:
+    """Unless ``in_space``, the axes count something else, such as fixels, and the file's transform means nothing."""
+    fields = read_fields(path)
     if len(fields["file"]) > 1:
         raise InputError(f"{path}: its values are spread over several files. Join them: mrconvert it to a .mif.")
 
@@ -30,8 +31,11 @@ def read_header(path: Path) -> Header:
         if len(set(ranks)) != len(shape) or len(ranks) != len(shape):
             raise ValueError("the layout does not match the dimensions")
         affine = np.eye(4)
-        affine[:3] = numbers("transform")[:3]
-        affine[:3, :3] *= numbers("vox")[0, :3]
+        if in_space:
+            affine[:3] = numbers("transform")[:3]
+            affine[:3, :3] *= numbers("vox")[0, :3]
+        else:
+            affine[:3] /= max(*shape, 1)  # a million fixels must not be taken for a field of view
         values_file, offset = _place_of_values(path, fields)
         intercept, slope = numbers("scaling")[0] if fields["scaling"] else (0.0, 1.0)
         gradients = numbers("dw_scheme")[:, :4] if fields["dw_scheme"] else None
@@ -48,7 +52,7 @@ def read_header(path: Path) -> Header:
 def data_file(path: Path) -> Path:
     """Where the values of a ``.mih`` lie."""
     try:
-        return _place_of_values(path, _read_fields(path))[0]
+        return _place_of_values(path, read_fields(path))[0]
     except (OSError, ValueError, IndexError):
         return path  # reading it will say what is wrong
 
@@ -60,7 +64,7 @@ def _place_of_values(path: Path, fields: dict[str, list[str]]) -> tuple[Path, in
     return path if name.strip() == "." else path.parent / name.strip(), int(offset)
 
 
-def header_bytes(data: np.ndarray, grid: Grid, gradients: np.ndarray | None, note: str | None) -> bytes:
+def header_bytes(data: np.ndarray, grid: Grid, gradients: np.ndarray | None, note: str | None, **more: object) -> bytes:
     def listed(values: object) -> str:
         return ",".join(f"{value:.12g}" for value in np.asarray(values))
 
@@ -74,13 +78,15 @@ def header_bytes(data: np.ndarray, grid: Grid, gradients: np.ndarray | None, not
         *(f"transform: {listed(row)}" for row in grid.affine[:3] / [*grid.voxel_size, 1]),
         *(f"dw_scheme: {listed(row)}" for row in ([] if gradients is None else gradients)),
         *([f"dwireg: {note}"] if note else []),
+        *(f"{key}: {value}" for key, value in more.items()),
     ]
     text = "\n".join(lines)
     offset = (len(text) + 48) // 16 * 16
     return f"{text}\nfile: . {offset}\nEND\n".encode().ljust(offset, b"\0")
 
 
-def _read_fields(path: Path) -> dict[str, list[str]]:
+def read_fields(path: Path) -> dict[str, list[str]]:
+    """The header's lines, by their keys in lower case."""
     fields: dict[str, list[str]] = defaultdict(list)
     with reading(path) as stream:
         for _ in range(_LONGEST_HEADER):
