@@ -1,7 +1,8 @@
 """The lobes of an FOD, each with its integral and mean direction (Smith et al. 2013, NeuroImage 67:298, appendix 2).
 
 A lobe is all the directions of positive amplitude from which the same peak is reached by going uphill. The paper grows
-lobes down from their peaks, which needs every voxel's amplitudes sorted; the two differ only on the borders.
+lobes down from their peaks, which needs every voxel's amplitudes sorted. The two differ only on the borders,
+which MRtrix3 gives to the taller lobe.
 """
 
 import math
