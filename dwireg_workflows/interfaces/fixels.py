@@ -79,6 +79,7 @@ class _ListFixelsInputSpec(specs.StageInputSpec):
     subjects = List(traits.Str(), mandatory=True, desc="the subjects' labels, such as 'sub-01'")
     fd_files = List(File(), mandatory=True, desc="each subject's fd_file, from MeasureFixels with the same out_dir")
     index_file = File(mandatory=True, desc=_INDEX)
+    left_out = List(traits.Str(), desc="labels of scans that an earlier run listed, and that are not to stay")
 
 
 class _ListFixelsOutputSpec(specs.StageOutputSpec):

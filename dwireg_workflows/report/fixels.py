@@ -44,7 +44,7 @@ def scan_row(scan: str, fd: np.ndarray, log_fc: np.ndarray) -> dict[str, Any]:
 def _count_views(template: Scan, counts: np.ndarray) -> bytes:
     figure, shown = dark_figure(4.2), np.where(template.mask, counts, np.nan)
     for axes, cut, _ in three_planes(figure, template):
-        style = slice_style(axes) | {"interpolation": "nearest"}
+        style: dict[str, Any] = slice_style(axes) | {"interpolation": "nearest"}
         shading = axes.imshow(cut(shown), cmap=ListedColormap(_COUNT_COLOURS), vmin=-0.5, vmax=3.5, **style)
     bar = figure.colorbar(shading, ax=figure.axes, shrink=0.7, pad=0.01)
     bar.set_ticks(range(4), labels=["0", "1", "2", "3+"], color="white")

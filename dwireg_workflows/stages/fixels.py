@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,16 +81,21 @@ def measure_scan(
     return written | ({"quality_file": quality_file} if quality_file else {})
 
 
-def list_scans(out_dir: Path, subjects: list[str], fd_files: list[str], index_file: str) -> Outputs:
-    """Make each measure's folder a fixel folder, and list the scans. Those listed before stay, if they are current."""
+def list_scans(
+    out_dir: Path, subjects: list[str], fd_files: list[str], index_file: str, left_out: Sequence[str] = ()
+) -> Outputs:
+    """Make each measure's folder a fixel folder, and list the scans.
+
+    Those listed before stay, if they are current and not ``left_out``.
+    """
     study, fixels = FixelStudy.under(out_dir), load_fixels(index_file)
-    files = {scan: study.data_file("fd", scan) for scan in study.listed() if scan not in subjects}
-    files = {scan: file for scan, file in files.items() if _is_current(out_dir, scan, index_file, len(fixels.voxels))}
+    earlier, count = set(study.listed()) - {*subjects, *left_out}, len(fixels.voxels)
+    files = {scan: study.data_file("fd", scan) for scan in earlier if _is_current(out_dir, scan, index_file, count)}
     files |= {scan: Path(file) for scan, file in zip(subjects, fd_files, strict=True) if not is_failure(file)}
     if stale := sorted(study.present() - set(files)):
-        message = f"{_listed(stale)}: left out of {study.list_file}, since their files there are from an earlier run. "
+        message = f"{_listed(stale)}: left out of {study.list_file}, but an earlier run's files are still beside it. "
         warnings.warn(message + "Run them again, or delete those files.", InputWarning, stacklevel=2)
-    scans, measured, little = sorted(files), np.zeros(len(fixels.voxels)), []
+    scans, measured, little = sorted(files), np.zeros(count), []
     for scan in scans:
         measured += (known := np.isfinite(load_fixel_data(files[scan])))
         little += [f"{scan} ({known.mean():.0%})"] if known.mean() < _LITTLE else []

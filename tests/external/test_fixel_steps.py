@@ -29,8 +29,7 @@ def lobes_at(voxels, fixels, density):
 def assert_alike(ours, theirs):
     """MRtrix3 gives a border to the taller lobe, and a few shoulders are a lobe to one and not to the other."""
     errors = np.abs(ours - theirs) / np.maximum(theirs, 0.05)
-    print(np.median(errors), np.mean(errors < 0.15), ours.mean() / theirs.mean())
-    assert np.median(errors) < 0.04 and np.mean(errors < 0.15) > 0.7
+    assert np.median(errors) < 0.04 and np.mean(errors < 0.15) > 0.9
     assert ours.mean() == pytest.approx(theirs.mean(), rel=0.02)
 
 
@@ -59,7 +58,6 @@ def test_each_step_agrees_with_mrtrix(scans, mrtrix, tmp_path):
     mrtrix("fod2fixel", "template.nii", "theirs", "-mask", "slab.nii", "-afd", "fd.mif")
     mrtrix("fixelcorrespondence", "theirs/fd.mif", "ours", "matched", "template.mif")
     mrtrix("fixelcorrespondence", "theirs/fd.mif", "ours", "matched", "parallel.mif", "-angle", 2)
-    print(np.mean(load_fixel_data("matched/parallel.mif") > 0))
     assert np.mean(load_fixel_data("matched/parallel.mif") > 0) > 0.7
     assert len(density) == pytest.approx(len(load_fixel_data("theirs/fd.mif")), rel=0.02) and len(density) > 3000
     assert_alike(density, load_fixel_data("matched/template.mif"))

@@ -39,12 +39,12 @@ def register(out, scan, shift=0.0):
     return str(api.save_transform(path, api.Affine(pose(shift=(shift, 0, 0))), GRID))
 
 
-def run(out, *scans, failed=(), template=1.0, settings=None, shift=0.0):
+def run(out, *scans, failed=(), left_out=(), template=1.0, settings=None, shift=0.0):
     index = str(segment_template(out, prepared(out / "template.npz", template), settings)["index_file"])
     own = prepared(out / "scan.npz", 0.8)
     files = [measure_scan(out, scan, own, index, register(out, scan, shift), settings)["fd_file"] for scan in scans]
     files += [save_failure(out, "register", "it broke")] * len(failed)
-    return list_scans(out, [*scans, *failed], files, index)["list_file"].read_text().split()
+    return list_scans(out, [*scans, *failed], files, index, left_out)["list_file"].read_text().split()
 
 
 def test_the_folders_hold_each_scan_on_the_template_s_own_grid(tmp_path):
@@ -71,8 +71,10 @@ def test_added_scans_join_the_earlier_ones_on_the_same_fixels(tmp_path):
     np.testing.assert_array_equal(load_fixel_data(tmp_path / "fixels/template/coverage.mif"), 1 - gaps / 2)
 
 
-@pytest.mark.parametrize("change", [{"template": 1.1}, {"settings": {"angle_deg": 30}}, {"failed": ["sub-1"]}])
-def test_files_of_another_template_or_a_failed_scan_are_not_listed(tmp_path, change):
+@pytest.mark.parametrize(
+    "change", [{"template": 1.1}, {"settings": {"angle_deg": 30}}, {"failed": ["sub-1"]}, {"left_out": ["sub-1"]}]
+)
+def test_files_of_another_template_or_of_a_scan_left_out_are_not_listed(tmp_path, change):
     run(tmp_path, "sub-1")
     for options in change, {}:  # nor do they come back
         with pytest.warns(InputWarning, match="sub-1: left out"):
