@@ -15,6 +15,8 @@ from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.evaluation import phantoms
 from dwireg_workflows.core.evaluation.cohort import phantom_subject, phantom_visit
 from dwireg_workflows.core.prepare import scan_from_dwi
+from dwireg_workflows.core.sphere import harmonics
+from dwireg_workflows.core.sphere.directions import hemisphere
 from dwireg_workflows.core.transforms.base import Chain
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -165,3 +167,9 @@ def assert_gradient(cost, x, rng, step, tolerance=0.02, directions=3):
 
 def unit(vectors):
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def fod_of(lobes):
+    """The SH coefficients of lobes shaped as cos^8, which degree 8 holds exactly. Each row is an axis times a mass."""
+    directions, masses = hemisphere(100), np.linalg.norm(lobes, axis=1)
+    return harmonics.fitting_matrix(directions, 8) @ ((directions @ unit(lobes).T) ** 8 @ masses * 9 / (4 * np.pi))

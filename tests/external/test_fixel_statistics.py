@@ -11,20 +11,22 @@ from scipy.stats import ttest_ind
 from dwireg_workflows import api
 from dwireg_workflows.core.evaluation import phantoms
 from dwireg_workflows.core.evaluation.cohort import phantom_subject
+from dwireg_workflows.core.imaging.interpolation import sample
+from dwireg_workflows.core.transforms.jacobian import determinants
 from dwireg_workflows.io.formats.arrays import save_array
 from dwireg_workflows.io.formats.fixels import load_fixel_data, load_fixels
 from tests.support import QUICK, ROOT, dwireg
 
 pytestmark = pytest.mark.external
 CONTROLS, PATIENTS, LOSS, VOXEL_MM = range(1, 6), range(6, 11), 0.25, 7.0
-LESION = 0, 42, 0
+LESION = 0, 38, 22
 
 
 def tracts(points):
-    """The shares of a thick tract along x, and of one along y that crosses it."""
+    """The shares of a thick tract along x, and of one along y that crosses it, above the ventricles."""
     x, y, z = points.T
     deep = phantoms.inside((np.linalg.norm(points / phantoms.BRAIN_RADII, axis=1) - 0.8) * 60)
-    return [deep * phantoms.inside(np.maximum(np.abs(across), np.abs(z)) - 18) for across in (y, x)]
+    return [deep * phantoms.inside(np.maximum(np.abs(across) - 15, np.abs(z - 24) - 13)) for across in (y, x)]
 
 
 def anatomy(loss):
@@ -80,23 +82,25 @@ def test_mrtrix_finds_the_loss_in_the_right_one_of_two_crossing_tracts(require, 
         np.array([load_fixel_data(study / folder / name) for name in names])
         for folder in ("fixels/fd", "fixels/log_fc", "smooth_fd")
     )
-    into_first = api.load_transform(study / "sub-01/dwi/sub-01_from-native_to-study_mode-image_xfm.nii.gz")
-    points = into_first.map_points(fixels.grid.points().reshape(-1, 3)[fixels.voxels])
-    first, second = tracts(truths[1].map_points(points))
-    planted, spared = ((np.minimum(first, second) > 0.99) & (np.abs(v) > 0.9) for v in fixels.directions.T[:2])
+    centres = fixels.grid.points().reshape(-1, 3)[fixels.voxels]
+    fields = sorted(study.glob("sub-*/dwi/*_to-study_mode-image_xfm.nii.gz"))
+    native = {n: api.load_transform(path).map_points(centres) for n, path in zip(truths, fields, strict=True)}
+    first, second = tracts(truths[1].map_points(native[1]))
+    planted, spared = ((np.minimum(first, second) > 0.95) & (np.abs(v) > 0.9) for v in fixels.directions.T[:2])
     significant = load_fixel_data(study / "stats_fd/fwe_1mpvalue.mif") > 0.95
-    assert min(planted.sum(), spared.sum()) > 25
+    assert min(planted.sum(), spared.sum()) > 15
     assert significant[planted].mean() > 0.9 and not significant[spared].any()
     assert significant[first < 1e-3].mean() < 0.01
     controls, patients = np.split(fd[:, planted], [len(CONTROLS)])
     assert 1 - patients.mean() / controls.mean() == pytest.approx(LOSS, abs=0.08)
 
-    # A brain with k times the volume has k^(2/3) times the cross-section.
-    sizes = np.array([-2 / 3 * np.linalg.slogdet(truth.linear)[1] for truth in truths.values()])
-    assert np.std(np.nanmean(log_fc, axis=1) - sizes) < 0.6 * np.std(sizes)
+    # Tissue with k times the volume has k^(2/3) times the cross-section.
+    shrinking = [sample(determinants(truth), truth.grid, native[n]) for n, truth in truths.items()]
+    sizes = -2 / 3 * np.log(shrinking).mean(axis=1)
+    assert np.std(np.nanmean(log_fc, axis=1) - sizes) < 0.5 * np.std(sizes)
 
     # The lesion stays unmeasured, and MRtrix3 tests the other scans there.
-    lesion = np.linalg.norm(points - LESION, axis=1) < 6
+    lesion = np.linalg.norm(native[1] - LESION, axis=1) < 6
     assert lesion.any() and np.isnan(smooth[0, lesion]).all() and np.isfinite(smooth[1:, lesion]).all()
     expected = ttest_ind(*np.split(smooth[1:, lesion], [len(CONTROLS) - 1])).statistic
     np.testing.assert_allclose(load_fixel_data(study / "stats_fd/tvalue.mif")[lesion], expected, atol=1e-3)
