@@ -12,9 +12,8 @@ from dwireg_workflows.core.data.scan import Scan
 from dwireg_workflows.core.fixels import Fixels
 from dwireg_workflows.core.imaging.interpolation import sample
 from dwireg_workflows.report.canvas import dark_figure, png, slice_style, three_planes
-from dwireg_workflows.report.figures import background
 from dwireg_workflows.report.markup import picture, section, table
-from dwireg_workflows.report.regions import view_indices
+from dwireg_workflows.report.regions import background, view_indices
 
 _COUNT_COLOURS = "#333333", "#3b7dd8", "#f2c14e", "#e4572e"
 

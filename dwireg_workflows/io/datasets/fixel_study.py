@@ -1,6 +1,6 @@
 """A study's ``fixels`` folder: the names in it, and its lists of scans."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +56,13 @@ class FixelStudy:
     def present(self) -> set[str]:
         """The labels of the scans that have any data file, listed or not."""
         return {path.stem for measure in MEASURES for path in (self.folder / measure).glob("sub-*.mif")}
+
+    def drop(self, scans: Collection[str]) -> None:
+        """Take scans out of the lists, which a run without fixels would otherwise leave as they were."""
+        listed = self.listed()
+        if (kept := [scan for scan in listed if scan not in scans]) != listed:
+            self.write_cohort(kept)
+            self.write_list(kept)
 
     def write_list(self, scans: Sequence[str]) -> Path:
         """``files.txt``, for ``fixelcfestats``."""

@@ -44,7 +44,9 @@ def init_fixels_wf(cohort: Cohort, *, name: str = "fixels_wf") -> Workflow:
     }
     lists = {field: gather_node(len(measure), field) for field in ("fd_files", "quality_files")}
     scans = StageNode(
-        ListFixels(subjects=labels, out_dir=cohort.output_dir), "scans", **cohort.request("light", len(labels))
+        ListFixels(subjects=labels, left_out=list(recipe.template.marked_bad), out_dir=cohort.output_dir),
+        "scans",
+        **cohort.request("light", len(labels)),
     )
     report = StageNode(ReportFixels(), "report", **cohort.request("register"))
 
