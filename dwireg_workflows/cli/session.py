@@ -122,6 +122,8 @@ class Session:
             raise InputError(
                 f"{source.in_file}: {self.recipe.method} cannot work on a {kind} image. Give DWI, or use auto."
             )
+        if "template.fixels" in self.options and self.recipe.template.fixels and kind not in ("dwi", "fod"):
+            raise InputError(f"{source.in_file}: a {kind} image has no fixels. Give DWI or FODs, or omit --fixels.")
         return ImageSize(header.shape[0] * header.shape[1] * header.shape[2], header.volumes)
 
 

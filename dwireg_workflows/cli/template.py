@@ -135,6 +135,7 @@ def build(
     sizes: "list[ImageSize] | None" = None,
 ) -> None:
     """``sizes`` are given if the sources have been checked."""
+    from dwireg_workflows.io.datasets.fixel_study import FixelStudy, check_fod_template
     from dwireg_workflows.io.datasets.names import Names
     from dwireg_workflows.io.datasets.sources import Source
     from dwireg_workflows.io.datasets.visits import check_visits
@@ -151,6 +152,8 @@ def build(
             raise InputError(
                 f"{given}: holds no finished template. Give the output folder of an earlier run, or an image."
             )
+        if recipe.template.fixels:
+            check_fod_template(file, recipe.input.kind, recipe.input.format)
         inputs |= {"template_file": str(file), "template_mask_file": session.options.template_mask}
     if recipe.atlas.labels and not (recipe.standard.image or given):
         message = f"{recipe.atlas.labels}: is taken to lie in the template's space. If it does not, give --standard."
@@ -167,10 +170,12 @@ def build(
     options = {"existing_template": bool(given), "dataset": dataset, "sizes": sizes, **session.workflow_options}
     # Its own name keeps the cache of the run that built the template intact.
     workflow = init_template_wf(list(sources), name="register_wf" if given else "template_wf", **options)
-    session.run(workflow, inputs, [*outputs, session.out / "report.html"])
+    session.run(workflow, inputs, [*outputs, session.out / "report.html", FixelStudy.under(session.out).list_file])
     print(f"Template: {given or Names.of_template(session.out).folder}\nSubjects: {session.out / 'metrics.tsv'}")
     if recipe.atlas.labels:
         print(f"Regions:  {session.out / 'regions.tsv'}")
+    if recipe.template.fixels:
+        print(f"Fixels:   {FixelStudy.under(session.out).folder}")
     if not recipe.transforms_only:
         print(f"Report:   {session.out / 'report.html'}")
 

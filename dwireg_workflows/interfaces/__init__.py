@@ -11,6 +11,7 @@ from dwireg_workflows.interfaces.evaluation import (
     MeasureTransform,
     ScoreCase,
 )
+from dwireg_workflows.interfaces.fixels import ListFixels, MeasureFixels, ReportFixels, SegmentFixels
 from dwireg_workflows.interfaces.models import AddFODs, DecomposeFBF, FitFOD, FitTensor, PoolResponses
 from dwireg_workflows.interfaces.nodes import StageNode
 from dwireg_workflows.interfaces.people import BuildPerson, ExportPerson
@@ -56,8 +57,10 @@ __all__ = [
     "FinishTemplate",
     "FitFOD",
     "FitTensor",
+    "ListFixels",
     "MakeCase",
     "MakeTruth",
+    "MeasureFixels",
     "MeasurePeaks",
     "MeasureRegions",
     "MeasureTensors",
@@ -80,12 +83,14 @@ __all__ = [
     "ReorientFODs",
     "ReorientTensors",
     "ReportAtlas",
+    "ReportFixels",
     "ReportPair",
     "ReportScan",
     "ReportStandard",
     "ReportTemplate",
     "ReportValidation",
     "ScoreCase",
+    "SegmentFixels",
     "StageNode",
     "StartTemplate",
     "SummariseCohort",

@@ -9,6 +9,7 @@ from dwireg_workflows.core.evaluation.quality import outliers
 from dwireg_workflows.errors import InputWarning
 from dwireg_workflows.io.conventions.sidecars import read_sidecar
 from dwireg_workflows.io.datasets.derivative import write_description
+from dwireg_workflows.io.datasets.fixel_study import FixelStudy
 from dwireg_workflows.io.datasets.members import Record, drop_from_regions, quality_records, read_summary
 from dwireg_workflows.io.datasets.names import Names
 from dwireg_workflows.io.datasets.subjects import Subject, load_subject
@@ -94,6 +95,7 @@ def summarise_cohort(
     summary["scan_warnings"] = {record["subject"]: record["warnings"] for record in records if record["warnings"]}
     write_text(out_dir / "methods.md", paragraph + "\n")
     drop_from_regions(out_dir, bad)
+    FixelStudy.under(out_dir).drop(bad)
     return {
         "table_file": write_tsv(out_dir / "metrics.tsv", rows),
         "metrics_file": write_json(out_dir / "summary.json", summary),

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field as Setting
 
 from dwireg_workflows.core.evaluation.warps import WarpKind
+from dwireg_workflows.core.fixels import FixelSettings
 from dwireg_workflows.core.models.fbf import FBFSettings
 from dwireg_workflows.core.registration.registry import METHODS, find_method
 from dwireg_workflows.core.settings import Settings
@@ -46,6 +47,7 @@ class Recipe(Settings):
     longitudinal: LongitudinalSettings = LongitudinalSettings()
     standard: StandardSettings = StandardSettings()
     atlas: AtlasSettings = AtlasSettings()
+    fixels: FixelSettings = FixelSettings()
     validation: ValidationSettings = ValidationSettings()
     fbf: FBFSettings = FBFSettings()
     output: OutputSettings = OutputSettings()

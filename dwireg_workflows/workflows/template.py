@@ -13,6 +13,7 @@ from dwireg_workflows.workflows.resources import ImageSize
 from dwireg_workflows.workflows.study.atlas import init_atlas_wf
 from dwireg_workflows.workflows.study.cohort import Cohort
 from dwireg_workflows.workflows.study.export import init_export_wf
+from dwireg_workflows.workflows.study.fixels import init_fixels_wf
 from dwireg_workflows.workflows.study.fods import init_fods_wf
 from dwireg_workflows.workflows.study.people import init_people_wf
 from dwireg_workflows.workflows.study.prepare import MAP_LISTS, SOURCE_LISTS, init_prepare_wf
@@ -45,7 +46,8 @@ def init_template_wf(
 
     With ``standard`` in the settings, the results are also brought to a standard space; with ``atlas``, each subject
     is measured in its regions. Their files must exist when this is called. With ``longitudinal`` in the ``template``
-    table, the scans whose labels share a ``sub-X`` first form that person's own template.
+    table, the scans whose labels share a ``sub-X`` first form that person's own template. With ``fixels`` there, each
+    scan is measured on the template's fixels.
 
     Parameters
     ----------
@@ -84,13 +86,15 @@ def init_template_wf(
         With a standard space: the template's field to it and the opposite, and the same for each subject.
     labels_files, regions_file
         With an atlas: its labels on each subject's grid, and ``regions.tsv``.
+    fixel_list_file
+        With fixels: ``fixels/files.txt``, which has the fixel folders beside it.
     """
     recipe = Recipe.build(settings, method=method, transforms_only=transforms_only)
     check_references(recipe.standard, recipe.atlas)
     cohort = Cohort.build(subjects, sizes, recipe, output_dir, omp_nthreads)
     inputs = [*SOURCE_LISTS, *MAP_LISTS, "template_file", "template_mask_file"]
     outputs = [*TEMPLATE_FILES, "transform_files", "inverse_files", "table_file", "report_file"]
-    outputs += [*_STANDARD_OUTPUTS.values(), "labels_files", "regions_file"]
+    outputs += [*_STANDARD_OUTPUTS.values(), "labels_files", "regions_file", "fixel_list_file"]
 
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
@@ -101,8 +105,9 @@ def init_template_wf(
     export_wf = init_export_wf(cohort, existing_template=existing_template)
     standard_wf = init_standard_wf(cohort, existing_template=existing_template) if recipe.standard.image else None
     atlas_wf = init_atlas_wf(cohort) if recipe.atlas.labels else None
+    fixels_wf = init_fixels_wf(cohort) if recipe.template.fixels else None
     registering = [export_wf] if existing_template else [space_wf, export_wf]
-    further = [each for each in (standard_wf, atlas_wf) if each]
+    further = [each for each in (standard_wf, atlas_wf, fixels_wf) if each]
     drawing = [] if recipe.transforms_only else further
     warnings = gather_node(len(further), "warnings")
     sections = gather_node(len(drawing), "sections")
@@ -146,6 +151,14 @@ def init_template_wf(
             (atlas_wf, outputnode, [("outputnode.labels_files", "labels_files"),
                                     ("outputnode.table_file", "regions_file")]),
         ] if atlas_wf else []),
+        *([
+            (fods_wf, fixels_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
+            (space_wf, fixels_wf, [("outputnode.template_file", "inputnode.template_file")]),
+            (export_wf, fixels_wf, [("outputnode.transform_files", "inputnode.transform_files")]),
+            (atlas_wf or standard_wf or export_wf, fixels_wf, [("outputnode.quality_files",
+                                                                "inputnode.quality_files")]),
+            (fixels_wf, outputnode, [("outputnode.list_file", "fixel_list_file")]),
+        ] if fixels_wf else []),
         *((each, sections, [("outputnode.section_file", f"in{n}")]) for n, each in enumerate(drawing, 1)),
         *([(sections, summary_wf, [("out", "inputnode.section_files")])] if drawing else []),
         *((each, warnings, [("outputnode.warnings", f"in{n}")]) for n, each in enumerate(further, 1)),
@@ -154,7 +167,7 @@ def init_template_wf(
         (space_wf, summary_wf, [("outputnode.template_file", "inputnode.template_file"),
                                 ("outputnode.round_file", "inputnode.round_file")]),
         (export_wf, summary_wf, [("outputnode.transform_files", "inputnode.transform_files")]),
-        (atlas_wf or standard_wf or export_wf, summary_wf, [("outputnode.quality_files", "inputnode.quality_files")]),
+        ([export_wf, *further][-1], summary_wf, [("outputnode.quality_files", "inputnode.quality_files")]),
         (space_wf, outputnode, [(f"outputnode.{field}", field) for field in TEMPLATE_FILES]),
         (export_wf, outputnode, [("outputnode.transform_files", "transform_files"),
                                  ("outputnode.inverse_files", "inverse_files")]),

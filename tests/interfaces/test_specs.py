@@ -104,6 +104,10 @@ def example_files(tmp_path_factory):
         own = {"subject": "sub-01", "subject_file": "sub-01.npz", **{f"{end}_file": f for end, f in fields.items()}}
         own["atlas_file"] = save_array("atlas.nii.gz", mask, dwi.grid)
         make("MeasureRegions", {"labels": "sub-01_dseg.nii.gz", "regions": "sub-01_regions.json"}, **own)
+        del own["atlas_file"], own["inverse_file"]
+        index = STAGES["SegmentFixels"](template_file="template.npz").run().outputs.index_file
+        fd = STAGES["MeasureFixels"](index_file=index, **own).run().outputs.fd_file
+        STAGES["ListFixels"](subjects=["sub-01"], fd_files=[fd], index_file=index).run()
         last |= {"subjects": ["sub-01"], "quality_files": ["sub-01_quality.json"]}
         make("SummariseCohort", {"metrics": "cohort_summary.json"}, settings=Recipe(**step).in_full("affine"), **last)
         shutil.rmtree("made")

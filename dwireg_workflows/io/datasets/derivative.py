@@ -23,6 +23,7 @@ _IGNORED = """*.html
 *_metrics.json
 *_xfm.*
 figures/
+fixels/
 metrics.tsv
 regions.tsv
 summary.json

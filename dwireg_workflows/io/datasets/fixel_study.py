@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dwireg_workflows.core.fixels import MEASURES
 from dwireg_workflows.errors import InputError
-from dwireg_workflows.io.datasets.labels import LABEL
+from dwireg_workflows.io.datasets.labels import LABEL, person_of, session_of
 from dwireg_workflows.io.datasets.sources import Source
 from dwireg_workflows.io.datasets.subjects import load_subject
 from dwireg_workflows.io.files import PathLike
@@ -71,9 +71,7 @@ class FixelStudy:
     def write_cohort(self, scans: Sequence[str]) -> Path:
         """``cohort.csv``, for ModelArray's converter. Labels have nothing in them that would need quoting."""
         rows = ["scalar_name,source_file,subject,session"]
-        for measure in MEASURES:
-            for scan in scans:
-                subject, *rest = scan.split("_")
-                session = next((word for word in rest if word.startswith("ses-")), "")
-                rows.append(f"{measure},{measure}/{scan}.mif,{subject},{session}")
+        rows += [
+            f"{each},{each}/{scan}.mif,{person_of(scan)},{session_of(scan)}" for each in MEASURES for scan in scans
+        ]
         return write_text(self.folder / "cohort.csv", "\n".join(rows) + "\n")
