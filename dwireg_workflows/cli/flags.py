@@ -128,8 +128,17 @@ def add_execution(parser: ArgumentParser) -> None:
         help="more for sbatch, as in --slurm-args='--qos=long'",
     )
     group.add_argument(
-        "--max-jobs", dest="execution.max_jobs", type=int, metavar="N", help="most SLURM jobs in flight (default: 200)"
+        "--max-jobs",
+        dest="execution.max_jobs",
+        type=int,
+        metavar="N",
+        help="most SLURM jobs or array tasks in flight (default: 200)",
     )
+
+
+def add_dry_run(parser: ArgumentParser) -> None:
+    text = "check the inputs and print the jobs, core-hours, memory and disk that a run would need; write nothing"
+    parser.add_argument("--dry-run", action="store_true", help=text)
 
 
 def work_dir(options: Namespace) -> Path:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from dwireg_workflows import __version__
-from dwireg_workflows.cli import apply, bids, demo, fit, register, template, validate
+from dwireg_workflows.cli import apply, bids, demo, fit, flags, register, template, validate
 from dwireg_workflows.errors import InputError, InputWarning, WorkflowError
 
 COMMANDS = demo, register, template, validate, apply, fit, bids
@@ -27,7 +27,9 @@ def build_parser() -> argparse.ArgumentParser:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        if module in (register, template, validate, bids):
+            flags.add_dry_run(command)
+        command.set_defaults(run=module.run, dry_run=False)
     return parser
 
 
@@ -49,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = lambda message, *rest, **more: log.warning(str(message))
             options.run(options)
+    except SystemExit as early:  # as after --dry-run
+        return int(early.code or 0)
     except InputError as error:
         return _failed(str(error), 2)
     except KeyboardInterrupt:

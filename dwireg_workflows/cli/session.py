@@ -37,7 +37,7 @@ class Session:
                 (self.settings.setdefault(table, {}) if table else self.settings)[key] = value
         self._parse("the command line")
         self.settings.pop("execution", None)
-        self._nursery = early_nursery(self.execution) if "work_dir" in options else None
+        self._nursery = early_nursery(self.execution) if "work_dir" in options and not options.dry_run else None
 
     def _parse(self, source: str) -> None:
         self.execution = ExecutionSettings.parse(self.settings.get("execution"), f"{source} [execution]")
@@ -75,6 +75,8 @@ class Session:
         if problems and not tolerant:
             count = f"{len(problems)} of {len(sources)} scans cannot be used:\n" * (len(problems) > 1)
             raise InputError(count + "\n".join(problems))
+        for problem in problems if self.options.dry_run else ():
+            warnings.warn(f"would be skipped: {problem}", InputWarning, stacklevel=1)
         return sizes
 
     def check_output(self, inputs: list[str | None], outputs: list[Path]) -> None:
@@ -87,7 +89,11 @@ class Session:
                 raise InputError(f"{folder}: cannot be made or written as a folder. Choose another place.")
 
     def run(self, workflow: Any, inputs: Mapping[str, Any], optional: Iterable[Path] = (), subfolder: str = "") -> None:
-        """``optional`` are outputs that only some settings write, so an earlier run may have left them behind."""
+        """``optional`` are outputs that only some settings write, so an earlier run may have left them behind.
+
+        With ``--dry-run``, the command ends here.
+        """
+        from dwireg_workflows.cli import dry_run
         from dwireg_workflows.execution.run import run_workflow
 
         def absolute(value: Any) -> Any:
@@ -98,9 +104,10 @@ class Session:
         given = {name: absolute(value) if "_file" in name else value for name, value in inputs.items() if value}
         workflow.get_node("inputnode").inputs.trait_set(**given)
         work_dir = flags.work_dir(self.options)
-        current = {
-            path.resolve() for path in run_workflow(workflow, work_dir / subfolder, self.execution, self._nursery)
-        }
+        if self.options.dry_run:
+            dry_run.finish(workflow, self.execution, self.out, work_dir.absolute() / subfolder)
+        written = run_workflow(workflow, work_dir / subfolder, self.execution, self._nursery, self.out)
+        current = {path.resolve() for path in written}
         if old := [path.name for path in optional if path.exists() and path.resolve() not in current]:
             listed = ", ".join(old[:6]) + f" and {len(old) - 6} more" * (len(old) > 6)
             warnings.warn(

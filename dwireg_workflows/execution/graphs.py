@@ -4,6 +4,7 @@ import copy
 import tempfile
 from collections.abc import Iterator
 from functools import cache
+from graphlib import TopologicalSorter
 from typing import Any
 
 from nipype.interfaces.base import isdefined
@@ -41,6 +42,18 @@ def connections(graph: Any, node: Any) -> Iterator[tuple[Any, str, Any, str]]:
                 yield earlier, source, lambda value: value, field
             else:
                 yield earlier, source[0], _bound(*source[1:]), field
+
+
+def waves(graph: Any) -> dict[Any, int]:
+    """A number for each node, in an order in which they can run.
+
+    A wave is the nodes of one interface at one depth, such as a round's registrations. None depends on another.
+    """
+    depths: dict[Any, int] = {}
+    for node in TopologicalSorter(graph.pred).static_order():
+        depths[node] = max((depths[earlier] + 1 for earlier in graph.pred[node]), default=0)
+    numbers: dict[tuple[int, type], int] = {}
+    return {node: numbers.setdefault((depth, type(node.interface)), len(numbers)) for node, depth in depths.items()}
 
 
 def _bound(source: str, arguments: tuple[Any, ...]) -> Any:

@@ -1,18 +1,11 @@
-"""Running one node, wherever that is. As a script, this is what a batch job runs."""
+"""Running one node, wherever that is."""
 
-import json
 import logging
-import pickle
 import re
-import sys
 import traceback
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, TypeVar
-
-from dwireg_workflows.execution.shared_files import Manifest, inputs_of, outputs_of, wait_for
-from dwireg_workflows.io.formats.text.documents import write_json
 
 T = TypeVar("T")
 _INPUT_ERROR = re.compile(r"^\s*dwireg_workflows\.errors\.InputError: (.*)", re.MULTILINE | re.DOTALL)
@@ -60,38 +53,3 @@ def quieten_nipype() -> None:
 def describe(node: Any) -> str:
     subject, stage = getattr(node, "subject", ""), getattr(node, "stage", node.name)
     return f"{subject}, {stage}" if subject else stage
-
-
-def write_job(job_file: Path, node: Any) -> None:
-    """The node is packed apart, since unpacking it checks that its input files exist."""
-    job_file.write_bytes(pickle.dumps((inputs_of(node), pickle.dumps(node))))
-
-
-def read_outcome(job_file: Path) -> Failure | Manifest | None:
-    """A job's failure, or the files that it left. None until its whole report can be read."""
-    try:
-        report = json.loads(_outcome_path(job_file).read_bytes())
-    except (OSError, ValueError):
-        return None
-    return Failure(**report["failure"]) if report["failure"] else report["files"]
-
-
-def _outcome_path(job_file: Path) -> Path:
-    return job_file.with_suffix(".outcome.json")
-
-
-def main(job_file: Path) -> int:
-    wait_for({str(job_file): None})
-    inputs, packed = pickle.loads(job_file.read_bytes())
-    wait_for(inputs)
-    node = pickle.loads(packed)
-    failure = run_node(node)
-    if failure:
-        print(failure.details or failure.cause, file=sys.stderr)
-    files = {} if failure else outputs_of(node)
-    write_json(_outcome_path(job_file), {"failure": failure and asdict(failure), "files": files})
-    return int(failure is not None)
-
-
-if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])))

@@ -14,6 +14,8 @@ from nipype.pipeline.engine import Workflow
 
 from dwireg_workflows._compute.cores import available_cores
 from dwireg_workflows.errors import InputError
+from dwireg_workflows.execution.forecast import Forecast
+from dwireg_workflows.execution.graphs import expanded_graph
 from dwireg_workflows.execution.jobs import quieten_nipype
 from dwireg_workflows.execution.local import LocalPlugin
 from dwireg_workflows.execution.progress import ProgressDisplay
@@ -25,20 +27,32 @@ from dwireg_workflows.stages.calls import read_receipt
 
 
 def run_workflow(
-    workflow: Workflow, work_dir: PathLike, settings: ExecutionSettings | None = None, nursery: Nursery | None = None
+    workflow: Workflow,
+    work_dir: PathLike,
+    settings: ExecutionSettings | None = None,
+    nursery: Nursery | None = None,
+    out_dir: PathLike | None = None,
 ) -> set[Path]:
-    """Run or resume a workflow, and return the files that belong to it.
+    """Run or resume a workflow, and return the files that belong to it. It warns first if the disk looks too small.
 
     Raises ``InputError`` for what the user can mend, and ``WorkflowError`` otherwise.
     """
     settings, folder = settings or ExecutionSettings(), Path(work_dir).absolute()
+    results = Path(out_dir or folder).absolute()
     workflow.base_dir = str(folder)
     quieten_nipype()
     with _exclusive(folder):
         if settings.engine == "pydra":
+            if not (folder / "pydra").exists():  # its cache does not say which nodes are finished
+                Forecast(expanded_graph(workflow), settings, results, folder).warn_if_disk_is_short()
             return _run_with_pydra(workflow, folder, settings)
         display = ProgressDisplay()
-        options: dict[str, Any] = settings.model_dump() | {"status_callback": display, "graph_callback": display.expect}
+
+        def begin(graph: Any) -> None:
+            Forecast(graph, settings, results, folder).warn_if_disk_is_short()
+            display.expect(graph)
+
+        options: dict[str, Any] = settings.model_dump() | {"status_callback": display, "graph_callback": begin}
         options |= {"n_procs": settings.nprocs, "memory_gb": settings.mem_gb}
         options["drop_intermediates"] = settings.drop_intermediates is not False
         with contextlib.closing(display):

@@ -1,10 +1,12 @@
 """sbatch, squeue and scancel, for what one node without accounting cannot show. It is run under each of those names.
 
 ``plan.json`` beside them has a step for each call of sbatch, of which the last repeats. A step is a ``complaint``, or
-a job's ``cluster``, and the ``states`` that squeue shows for it in turn. The job runs when it is first COMPLETED.
+a job's ``cluster``, and the ``states`` that squeue shows for each of its tasks in turn. A task runs when it is first
+COMPLETED, and is FAILED instead if it fails. An array of more than ``widest`` tasks gets the complaint ``if_wider``.
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -15,10 +17,15 @@ def sbatch(world, options):
     if "complaint" in step:
         print(step["complaint"], file=sys.stderr)
         return 1
-    cluster = step.get("cluster", "")
+    tasks = int(options.get("--array", "0-0").split("-")[1]) + 1
+    if tasks > step.get("widest", tasks):
+        print(step["if_wider"], file=sys.stderr)
+        return 1
+    cluster, script = step.get("cluster", ""), sys.stdin.read()
     number = str(1 + sum(job["cluster"] == cluster for job in world["jobs"]))
-    states = list(step.get("states", ["COMPLETED"]))
-    world["jobs"].append({"number": number, "cluster": cluster, "states": states, "script": sys.stdin.read()})
+    for name in [f"{number}_{index}" for index in range(tasks)] if "--array" in options else [number]:
+        states = list(step.get("states", ["COMPLETED"]))
+        world["jobs"].append({"number": name, "cluster": cluster, "states": states, "script": script})
     print(f"{number};{cluster}" if cluster else number)
 
 
@@ -28,7 +35,9 @@ def squeue(world, options):
     for job in (job for job in world["jobs"] if job["cluster"] == cluster):
         state, _, reason = (job["states"].pop(0) if job["states"][1:] else job["states"][0]).partition(" ")
         if state == "COMPLETED" and "script" in job:
-            subprocess.run(["bash", "-c", job.pop("script")], stdout=subprocess.DEVNULL, check=True)
+            index = {"SLURM_ARRAY_TASK_ID": job["number"].split("_")[1]} if "_" in job["number"] else {}
+            if subprocess.call(["bash", "-c", job.pop("script")], stdout=subprocess.DEVNULL, env=os.environ | index):
+                job["states"] = [state := "FAILED"]
         fields = {"%i": job["number"], "%T": state, "%P": "main", "%r": reason or "None", "%k": "(null)"}
         print(*(fields[code] for code in options["--format"].split()))
 

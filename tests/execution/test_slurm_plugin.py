@@ -11,9 +11,10 @@ import pytest
 from nipype import Function, MapNode, Node, Workflow
 
 from dwireg_workflows.errors import InputError, WorkflowError
-from dwireg_workflows.execution import jobs, shared_files
+from dwireg_workflows.execution import batch, shared_files
 from dwireg_workflows.execution.slurm import commands as slurm_commands
 from dwireg_workflows.execution.slurm import plugin as slurm
+from dwireg_workflows.execution.slurm import tasks
 from dwireg_workflows.execution.slurm.reasons import Complaint, judge, never_starts
 from dwireg_workflows.execution.slurm.sbatch_options import Request, SbatchOptions
 from dwireg_workflows.interfaces.base import Stage
@@ -21,7 +22,8 @@ from dwireg_workflows.interfaces.fields import File
 from dwireg_workflows.interfaces.nodes import StageNode
 from dwireg_workflows.interfaces.specs import StageInputSpec, StageOutputSpec
 from dwireg_workflows.io.writing import write_text
-from tests.support import read_json
+from dwireg_workflows.stages.cost import Cost
+from tests.support import finished_nodes, read_json
 
 POLICY = "Batch job submission failed: Job violates accounting/QOS policy (job submit limit, user's size and/or time)"
 
@@ -44,9 +46,12 @@ def cluster(tmp_path, monkeypatch, caplog):
         assert cluster.now < 5000, "it would wait for ever"
 
     def run(*steps, nodes=1, left_behind=(), **options):
+        """``nodes`` are a list, or a number of them that are too unlike to share an array."""
         plan.write_text(json.dumps({"steps": steps, "jobs": left_behind, "calls": []}))
         workflow = Workflow("flow", str(tmp_path))
-        workflow.add_nodes([Node(Function(function=one), f"node{n}", mem_gb=1) for n in range(nodes)])
+        if isinstance(nodes, int):
+            nodes = [Node(Function(function=one), f"node{n}", mem_gb=1 / 2**n) for n in range(nodes)]
+        workflow.add_nodes(nodes)
         return [node.result.outputs.out for node in workflow.run(slurm.SlurmPlugin({"poll_seconds": 30} | options))]
 
     def calls(name):
@@ -60,6 +65,56 @@ def cluster(tmp_path, monkeypatch, caplog):
 
 def one():
     return 1
+
+
+def work(fate):
+    import os
+
+    return os.kill(os.getpid(), 9) if fate == "dies" else 1 / (fate != "raises")
+
+
+def short_nodes(fates, seconds=1):
+    nodes = [Node(Function(["fate"], function=work), f"node{n}", mem_gb=1) for n in range(len(fates))]
+    for number, (node, fate) in enumerate(zip(nodes, fates, strict=True)):
+        node.inputs.fate, node.cost, node.subject, node.stage = fate, Cost(seconds, 1, 0), f"sub-{number}", "fit"
+    return nodes
+
+
+def option(calls, name):
+    return [next((word.split("=")[1] for word in words if word.startswith(f"{name}=")), None) for words in calls]
+
+
+def test_a_bad_subject_does_not_take_its_bundle_down(cluster, tmp_path):
+    with pytest.raises(WorkflowError) as error:
+        cluster.run({}, nodes=short_nodes(["fine", "raises", "dies", "fine"]), retries=0)
+    raised, died, _ = str(error.value).splitlines()
+    assert raised.startswith("sub-1, fit: ZeroDivisionError") and died.startswith("sub-2, fit: the job ended without")
+    assert finished_nodes(tmp_path).keys() == {"node0", "node3"}
+    assert len(cluster.calls("sbatch")) == 2
+
+
+@pytest.mark.parametrize(
+    ("limit", "arrays"),
+    [
+        ({}, ["0-5"]),
+        ({"widest": 4, "if_wider": "Invalid job array specification"}, ["0-5", "0-2", "0-2"]),
+        ({"widest": 1, "if_wider": "Invalid job array specification"}, ["0-5", "0-2", *[None] * 6]),
+        ({"widest": 3, "if_wider": f"QOSMaxSubmitJobPerUserLimit {POLICY}"}, ["0-5", "0-2"]),
+    ],
+)
+def test_arrays_shrink_to_what_slurm_takes(cluster, limit, arrays):
+    with pytest.raises(WorkflowError) as error:
+        cluster.run({"states": ["NODE_FAIL"]} | limit, nodes=short_nodes(["fine"] * 12, 60), retries=0, max_jobs=6)
+    assert option(cluster.calls("sbatch"), "--array") == arrays and str(error.value).count("NODE_FAIL") == 12
+
+
+def test_a_subject_that_is_too_large_for_the_partition_fails_alone(cluster):
+    nodes = short_nodes(["fine"] * 3)
+    nodes[1]._mem_gb = 1.5
+    never = {"states": ["PENDING MaxMemPerLimit"]}
+    with pytest.raises(InputError, match=r"^sub-1, fit: .*never start.*1.5 GB[^\n]*$"):
+        cluster.run(never, {}, nodes=nodes)
+    assert option(cluster.calls("sbatch"), "--mem") == ["1536M", "1024M"]
 
 
 def test_reasons_that_last_and_reasons_that_pass():
@@ -83,6 +138,7 @@ def test_reasons_that_last_and_reasons_that_pass():
         (POLICY, Complaint.POLICY),
         (f"QOSMaxWallDurationPerJobLimit {POLICY}", Complaint.REFUSAL),
         ("Invalid account or account/partition combination specified", Complaint.REFUSAL),
+        ("Batch job submission failed: Invalid job array specification", Complaint.TOO_WIDE),
         ("Socket timed out on send/recv operation", Complaint.SILENCE),
     ],
 )
@@ -205,9 +261,9 @@ def test_a_job_reports_every_file_that_it_leaves(tmp_path):
     staged = StageNode(WriteTwo(out_dir=str(tmp_path / "out")), "staged", base_dir=str(tmp_path))
     expected = "elsewhere mapped/result_mapped.pklz", "out/note.txt out/sidecar.json staged/receipt.json"
     for node, names in zip((mapped, staged), expected, strict=True):
-        jobs.write_job(tmp_path / "job.pkl", node)
-        assert jobs.main(tmp_path / "job.pkl") == 0
-        manifest = jobs.read_outcome(tmp_path / "job.pkl")
+        batch.write_bundle(file := tmp_path / f"{node.name}.pkl", [node])
+        assert batch.run_bundle(file) == 0
+        (manifest,) = batch.read_outcomes(file)
         assert {str(tmp_path / name) for name in names.split()} <= set(manifest) and not shared_files.unseen(manifest)
     (tmp_path / "out/note.txt").write_text("wh")
     os.utime(tmp_path / "out/sidecar.json", (0, 0))
@@ -225,9 +281,9 @@ def test_a_late_output_is_waited_for(cluster, tmp_path, monkeypatch, arrives):
             result.rename(hidden)
         if len(polls) == 3 and arrives:
             hidden.rename(result)
-        return jobs.read_outcome(file)
+        return batch.read_outcomes(file)
 
-    monkeypatch.setattr(slurm, "read_outcome", lagging)
+    monkeypatch.setattr(tasks, "read_outcomes", lagging)
     if arrives:
         assert cluster.run({}, retries=0) == [1]
     else:
@@ -240,10 +296,10 @@ def test_a_job_waits_for_a_late_input(tmp_path, monkeypatch):
     late.touch()
     node = Node(Function(["path"], function=size_of), "size", base_dir=str(tmp_path))
     node.inputs.path = str(late)
-    jobs.write_job(tmp_path / "job.pkl", node)
+    batch.write_bundle(tmp_path / "job.pkl", [node])
     late.unlink()
     monkeypatch.setattr(shared_files, "time", SimpleNamespace(monotonic=float, sleep=lambda _: late.touch()))
-    assert jobs.main(tmp_path / "job.pkl") == 0
+    assert batch.run_bundle(tmp_path / "job.pkl") == 0
 
 
 def size_of(path):

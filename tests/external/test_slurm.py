@@ -32,12 +32,31 @@ from tests.support import (
 pytestmark = [pytest.mark.external, pytest.mark.xdist_group("slurm")]
 
 
-PARTITIONS = """
+SETTINGS = """
+MaxArraySize=3
 PartitionName=brief Nodes=ALL MaxTime=5
 PartitionName=small Nodes=ALL MaxMemPerNode=700
 PartitionName=wide Nodes=ALL MinNodes=2
 PartitionName=narrow Nodes=ALL MaxCPUsPerNode=1
 PartitionName=closed Nodes=ALL State=DOWN
+"""
+
+
+HOLD = """
+import contextlib, os, pathlib, sys, time
+
+def hold(event, arguments):
+    if event == "os.mkdir" and node in str(arguments[0]) and gate.exists():
+        with contextlib.suppress(FileNotFoundError):  # another task was first
+            gate.rename(taken := gate.with_name("taken"))
+            taken.write_text(os.environ["SLURM_JOB_ID"])
+            taken.rename(gate.with_name("held"))
+            time.sleep(300)
+
+with contextlib.suppress(FileNotFoundError):
+    node = (gate := pathlib.Path(__file__).with_name("gate")).read_text()
+    if "SLURM_JOB_ID" in os.environ:
+        sys.addaudithook(hold)
 """
 
 
@@ -62,7 +81,7 @@ def local_slurm(extra, port_offset=0):
 @pytest.fixture(scope="module", autouse=True)
 def cluster(require):
     require("slurmctld")
-    with local_slurm(PARTITIONS):
+    with local_slurm(SETTINGS):
         yield
 
 
@@ -74,24 +93,20 @@ def recipe(tmp_path):
 
 def queue(*words):
     return subprocess.run(
-        ["squeue", "-h", "-o", "%i", *words], capture_output=True, text=True, check=True
+        ["squeue", "-h", "--array", "-o", "%A", *words], capture_output=True, text=True, check=True
     ).stdout.split()
 
 
 @pytest.fixture
 def launch_until(tmp_path):
-    """Start a run, and return it with the id of a node's job, which is held at its start so that nothing is a race."""
+    """Start a run, and return it with the id of a node's job, held at that node so that nothing is a race."""
     gate, held = tmp_path / "gate", tmp_path / "held"
-    (tmp_path / "hold.sh").write_text(
-        f'if [ -e {gate} ] && squeue -h -j "$SLURM_JOB_ID" -o %k | grep -q -f {gate} && mv {gate} {gate}.taken; then\n'
-        f'    echo "$SLURM_JOB_ID" >{held}.part; mv {held}.part {held}; exec sleep 300\n'
-        "fi\n"
-    )
+    (tmp_path / "sitecustomize.py").write_text(HOLD)
 
     def launch(words, node):
         held.unlink(missing_ok=True)
         gate.write_text(node)
-        environment = os.environ | {"BASH_ENV": str(tmp_path / "hold.sh")}
+        environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{ROOT}"}
         # A shell's background jobs inherit an ignored SIGINT, and the test run may be one.
         heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
         driver = subprocess.Popen(
@@ -115,6 +130,7 @@ def run_function(function, folder, mem_gb=0.5, **options):
 def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(
     cohort, template, tmp_path, recipe, launch_until
 ):
+    recipe.write_text(recipe.read_text() + "bundle_seconds = 1\n")  # two subjects to a task
     out = tmp_path / "out $(x) 'é' 50% [1]*?"
     words = template_words(
         cohort, out, "--config", recipe, "--transforms-only", "--slurm-partition", "local", "--max-jobs", 2
@@ -129,11 +145,12 @@ def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(
     driver.communicate()
     before = finished_nodes(out / ".work")
 
-    driver, job = launch_until(words, "round3_")
+    driver, job = launch_until(words, "round3_wf/align_sub_02")
     assert orphan not in queue()
     subprocess.run(["scancel", job], check=True)
     said = driver.communicate()[1]
-    assert driver.returncode == 0 and "its job was lost (CANCELLED)" in said, said
+    assert driver.returncode == 0 and said.count("its job was lost (CANCELLED)") == 1, said
+    assert list(out.glob(".work/slurm/round3_wf-align*_1.log"))
     assert not redone(before, finished_nodes(out / ".work")) & before.keys()
     np.testing.assert_allclose(subject_fields(out), subject_fields(template), atol=1e-4)
 
@@ -142,7 +159,7 @@ def test_a_subject_whose_job_is_lost_for_good_is_named_or_skipped(cohort, tmp_pa
     recipe.write_text(recipe.read_text().replace("linear_rounds = 2", "linear_rounds = 1") + "retries = 0\n")
     words = template_words(cohort, tmp_path, "--config", recipe, "--transforms-only", "--method", "rigid")
     for extra, status in ([], 1), (["--skip-failed"], 0):
-        driver, job = launch_until(words + extra, "round1_wf-align_sub_02")
+        driver, job = launch_until(words + extra, "round1_wf/align_sub_02")
         subprocess.run(["scancel", job], check=True)
         said = driver.communicate()[1]
         assert driver.returncode == status and all(word in said for word in ("sub-02", "CANCELLED", ".log")), said
@@ -260,6 +277,13 @@ def test_a_full_queue_is_waited_for(tmp_path, caplog):
         nodes = workflow.run(SlurmPlugin({"poll_seconds": 0.2}))
     assert [node.result.outputs.out for node in nodes] == [("1", "512")] * 3
     assert "takes no more jobs" in caplog.text and len(list(tmp_path.glob("slurm/*.log"))) == 3
+
+
+def test_arrays_stay_within_max_array_size(tmp_path):
+    workflow = Workflow("many", str(tmp_path))
+    workflow.add_nodes([Node(Function(function=granted), f"node{n}", mem_gb=0.5) for n in range(4)])
+    assert [node.result.outputs.out for node in workflow.run(SlurmPlugin({"poll_seconds": 0.2}))] == [("1", "512")] * 4
+    assert sorted(path.stem[-1] for path in tmp_path.glob("slurm/*.log")) == list("0011")
 
 
 def test_a_refused_job_is_bad_input(tmp_path):

@@ -19,7 +19,7 @@ _SBATCH_SLEEPS = re.compile(r"(sleeping and|disabled,) retrying")
 
 
 class JobId(NamedTuple):
-    """Each cluster numbers its own jobs. ``cluster`` is empty for the default one."""
+    """Each cluster numbers its own jobs, and a task is ``ARRAY_INDEX``. ``cluster`` is empty for the default one."""
 
     number: str
     cluster: str = ""
@@ -50,23 +50,12 @@ class Slurm:
         self._named, self._clusters = ",".join(clusters), dict.fromkeys(clusters or [""])
         self._pause, self._answered = pause_seconds, set[str]()
 
-    def submit(self, options: Sequence[str], script: str, label: str) -> JobId:
-        """``label`` must be the job's alone. Raises ``NotSubmitted``."""
-        patience = _Patience("sbatch", self._pause)
-        while True:
-            done = _sbatch([*options, *self._fixed, f"--comment={label}"], script)
-            if printed := re.findall(r"^(\d+)(?:;(\S+))?$", done.stdout, re.MULTILINE):
-                identifier = JobId(printed[-1][0], printed[-1][1] or self._named)
-                self._clusters.setdefault(identifier.cluster)
-                return identifier
-            error = NotSubmitted(_complaint(done) or "sbatch printed no job number")
-            if error.kind is Complaint.SILENCE:
-                patience.wait(str(error))
-            # An sbatch that was cut short may still have queued the job, and two copies would overwrite each other.
-            if (error.kind is Complaint.SILENCE or done.returncode <= 0) and (found := self._find(label)):
-                return found
-            if error.kind is not Complaint.SILENCE:
-                raise error
+    def submit(self, options: Sequence[str], script: str, label: str, tasks: int) -> list[JobId]:
+        """``label`` must be the array's alone, and the logs are ``LABEL_INDEX.log``. Raises ``NotSubmitted``."""
+        if tasks == 1:  # as a plain job, which also serves where arrays are switched off
+            return [self._submit([*options, f"--output={label}_0.log"], script, label)]
+        array = self._submit([*options, f"--output={label}_%a.log", f"--array=0-{tasks - 1}"], script, label)
+        return [JobId(f"{array.number}_{index}", array.cluster) for index in range(tasks)]
 
     def statuses(self, jobs: Iterable[JobId]) -> dict[JobId, Status]:
         """A job that SLURM has forgotten is UNKNOWN."""
@@ -88,18 +77,35 @@ class Slurm:
         for cluster in self._clusters:
             _run(["scancel", *_on(cluster), self._name, self._user])
 
+    def _submit(self, options: Sequence[str], script: str, label: str) -> JobId:
+        patience = _Patience("sbatch", self._pause)
+        while True:
+            done = _sbatch([*options, *self._fixed, f"--comment={label}"], script)
+            if printed := re.findall(r"^(\d+)(?:;(\S+))?$", done.stdout, re.MULTILINE):
+                identifier = JobId(printed[-1][0], printed[-1][1] or self._named)
+                self._clusters.setdefault(identifier.cluster)
+                return identifier
+            error = NotSubmitted(_complaint(done) or "sbatch printed no job number")
+            if error.kind is Complaint.SILENCE:
+                patience.wait(str(error))
+            # An sbatch that was cut short may still have queued the job, and two copies would overwrite each other.
+            if (error.kind is Complaint.SILENCE or done.returncode <= 0) and (found := self._find(label)):
+                return found
+            if error.kind is not Complaint.SILENCE:
+                raise error
+
     def _find(self, label: str) -> JobId | None:
         for cluster in self._clusters:
             for number, comment in self._list(cluster, "%i %k", self._name):
                 if comment.endswith(label):
-                    return JobId(number, cluster)
+                    return JobId(number.partition("_")[0], cluster)
         return None
 
     def _list(self, cluster: str, fields: str, *filters: str) -> Iterator[list[str]]:
         """Only the last field may hold spaces. A failure says nothing about the jobs, so it is retried."""
-        command = ["squeue", *_on(cluster), "--noheader", "--all", "--states=all", f"--format={fields}", self._user]
+        command = ["squeue", *_on(cluster), "--noheader", "--all", "--array", "--states=all", self._user]
         patience = _Patience("squeue", self._pause)
-        while (done := _run([*command, *filters])).returncode:
+        while (done := _run([*command, f"--format={fields}", *filters])).returncode:
             if cluster not in self._answered and "invalid entry for --cluster" in done.stderr:
                 raise InputError(f"SLURM cannot find the cluster {cluster}: {_complaint(done)} Check --clusters.")
             patience.wait(_complaint(done))
@@ -155,8 +161,8 @@ def _run(command: Sequence[str]) -> subprocess.CompletedProcess[str]:
 
 
 def _launch(command: Sequence[str], source: int) -> subprocess.Popen[str]:
-    # Without the user's squeue defaults, which could hide jobs, and the resources of a job that the driver runs in.
-    hidden = "SQUEUE_", "SCANCEL_", "SLURM_MEM_PER_", "SLURM_CPUS_PER_TASK"
+    # Without the user's squeue defaults, which could hide jobs, and what belongs to a job that the driver runs in.
+    hidden = "SQUEUE_", "SCANCEL_", "SLURM_MEM_PER_", "SLURM_CPUS_PER_TASK", "SLURM_ARRAY_"
     environment = {name: value for name, value in os.environ.items() if not name.startswith(hidden)}
     pipe = subprocess.PIPE
     try:

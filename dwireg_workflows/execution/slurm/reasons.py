@@ -22,6 +22,8 @@ class Complaint(Enum):
     """Too many jobs are queued; there will be room when some end."""
     POLICY = auto()
     """A limit that SLURM does not name, which may be on the number of jobs or on this one's size."""
+    TOO_WIDE = auto()
+    """The array has more tasks than MaxArraySize allows, or arrays are switched off."""
     SILENCE = auto()
     """The controller did not answer."""
     REFUSAL = auto()
@@ -33,6 +35,8 @@ def never_starts(reason: str) -> bool:
 
 
 def judge(complaint: str) -> Complaint:
+    if "Invalid job array specification" in complaint:
+        return Complaint.TOO_WIDE
     limits = _LIMIT_NAME.findall(complaint)
     if any("Submit" in name or name == "MaxJobCount" for name in limits):
         return Complaint.FULL
