@@ -65,6 +65,25 @@ def align(case: Path, out: Path, *words: Any, **environment: str) -> Run:
     return timed(DWIREG, *command, *options, "-o", out, *words, **environment)
 
 
+def phantoms(scratch: Path, count: int, voxel_mm: float) -> list[Any]:
+    """A cohort, as the inputs of ``dwireg template``. Phantoms that are there already are kept."""
+    folder = scratch / f"phantoms-{voxel_mm:g}mm"
+    make = "import sys, pathlib; from dwireg_workflows.stages.phantoms import write_phantoms as write"
+    timed(sys.executable, "-c", f"{make}; write(pathlib.Path(sys.argv[1]), {count}, {voxel_mm})", folder)
+    stems = [folder / f"sub-{number:02}/dwi/sub-{number:02}" for number in range(1, count + 1)]
+    return [*(f"{stem}_dwi.nii.gz" for stem in stems), "--masks", *(f"{stem}_desc-brain_mask.nii.gz" for stem in stems)]
+
+
+def megabytes(folder: Path) -> float:
+    """A run may be changing the folder meanwhile."""
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(OSError):
+                total += Path(parent, name).stat().st_size
+    return total / 1e6
+
+
 def print_table(rows: Iterable[Mapping[str, Any]]) -> None:
     """Markdown, a row at a time as results come in."""
     columns: list[str] = []

@@ -12,12 +12,12 @@ from dwireg_workflows.execution.settings import ExecutionSettings
 def finish(workflow: Any, settings: ExecutionSettings, out_dir: Path, work_dir: Path) -> NoReturn:
     quieten_nipype()
     forecast = Forecast(expanded_graph(workflow), settings, out_dir, work_dir)
-    _show(forecast)
+    show(forecast)
     forecast.warn_if_disk_is_short()
     raise SystemExit(0)
 
 
-def _show(forecast: Forecast) -> None:
+def show(forecast: Forecast) -> None:
     steps, seconds = f"{len(forecast.stages):,} steps", forecast.core_seconds
     if forecast.settings.engine == "slurm":
         arrays = forecast.arrays()

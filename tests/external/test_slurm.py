@@ -45,18 +45,19 @@ PartitionName=closed Nodes=ALL State=DOWN
 HOLD = """
 import contextlib, os, pathlib, sys, time
 
-def hold(event, arguments):
-    if event == "os.mkdir" and node in str(arguments[0]) and gate.exists():
-        with contextlib.suppress(FileNotFoundError):  # another task was first
-            gate.rename(taken := gate.with_name("taken"))
-            taken.write_text(os.environ["SLURM_JOB_ID"])
-            taken.rename(gate.with_name("held"))
-            time.sleep(300)
+gate = pathlib.Path(__file__).with_name("gate")
 
-with contextlib.suppress(FileNotFoundError):
-    node = (gate := pathlib.Path(__file__).with_name("gate")).read_text()
-    if "SLURM_JOB_ID" in os.environ:
-        sys.addaudithook(hold)
+def hold(event, arguments):
+    if event == "os.mkdir":
+        with contextlib.suppress(FileNotFoundError):  # another task was first
+            if gate.read_text() in str(arguments[0]):
+                gate.rename(taken := gate.with_name("taken"))
+                taken.write_text(os.environ["SLURM_JOB_ID"])
+                taken.rename(gate.with_name("held"))
+                time.sleep(300)
+
+if "SLURM_JOB_ID" in os.environ:
+    sys.addaudithook(hold)
 """
 
 
