@@ -52,7 +52,8 @@ def hold(event, arguments):
         with contextlib.suppress(FileNotFoundError):  # another task was first
             if gate.read_text() in str(arguments[0]):
                 gate.rename(taken := gate.with_name("taken"))
-                taken.write_text(os.environ["SLURM_JOB_ID"])
+                task = os.path.expandvars("${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}")
+                taken.write_text(os.environ["SLURM_JOB_ID"] if "$" in task else task)
                 taken.rename(gate.with_name("held"))
                 time.sleep(300)
 
@@ -94,7 +95,7 @@ def recipe(tmp_path):
 
 def queue(*words):
     return subprocess.run(
-        ["squeue", "-h", "--array", "-o", "%A", *words], capture_output=True, text=True, check=True
+        ["squeue", "-h", "--array", "-o", "%i", *words], capture_output=True, text=True, check=True
     ).stdout.split()
 
 

@@ -62,6 +62,8 @@ class SlurmPlugin(Scheduler, SLURMPlugin):
             self._show_once("left behind", "Cancelling the jobs that an earlier run left behind.")
             self._slurm.cancel_all()
             time.sleep(self._poll_seconds)
+        for file in self._folder.glob("*.pkl"):
+            batch.delete_bundle(file)
         super().run(graph, config, updatehash)
 
     def _has_room(self, node: Any) -> bool:
