@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from dwireg_workflows.stages.cost import Cost
 
-Work = Literal["prepare", "register", "standard", "fod", "resample", "average", "light"]
+Work = Literal["prepare", "register", "standard", "fod", "resample", "maps", "measure", "average", "light"]
+"""``resample`` moves a whole series; ``maps`` moves only fitted maps; ``measure`` writes a table or a picture."""
 
 # Each triple is a fixed part, a part for each million voxels, and a part for each GB of the series in float32.
 # benchmarks/estimates.py prints what follows from them beside what is measured.
@@ -17,6 +18,8 @@ _CALIBRATION: dict[Work, tuple[tuple[float, float, float], ...]] = {
     "standard": ((4, 5, 10),         (0.2, 0.9, 2.8), (0, 40, 50)),
     "fod":      ((0.2, 6, 25),       (0.2, 0.4, 1.8), (0, 75, 0)),
     "resample": ((0.4, 14, 40),      (0.2, 0.5, 2.8), (0, 100, 200)),
+    "maps":     ((0.1, 1, 0),        (0.2, 0.7, 0),   (0, 25, 0)),
+    "measure":  ((0.1, 0.3, 0),      (0.2, 0.5, 0),   (0.1, 0, 0)),
     "average":  ((0.01, 0.5, 0),     (0.2, 1.3, 0),   (0, 80, 0)),
     "light":    ((0.02, 0, 0),       (0.2, 0.3, 0),   (0.1, 0, 0)),
 }  # fmt: skip
