@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dwireg_workflows._compute.cores import available_cores
+from dwireg_workflows._compute.memory import available_memory_gb
 from dwireg_workflows.execution.graphs import waves
 from dwireg_workflows.execution.settings import ExecutionSettings
 from dwireg_workflows.execution.slurm.backlog import Array, Backlog, Step
@@ -94,7 +95,8 @@ class Forecast:
         workers = max(1, self.cores // (self.settings.omp_nthreads or 1))
         at_once = (sum(sorted(node.cost.memory_gb for node in wave)[-workers:]) for wave in self._waves())
         largest = max(node.cost.memory_gb for node in self.stages)
-        return self.driver_gb + max(largest, min(max(at_once), self.settings.mem_gb or float("inf")))
+        budget = self.settings.mem_gb or available_memory_gb()
+        return self.driver_gb + max(largest, min(max(at_once), budget))
 
     def _waves(self) -> list[list[Any]]:
         """Of the nodes that the driver does not run itself."""
