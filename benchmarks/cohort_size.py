@@ -14,7 +14,7 @@ from typing import Any
 
 from timing import megabytes, phantoms, print_table, timed
 
-VOXEL_MM = 10.0
+VOXEL_MM = 14.0
 RECIPE = """
 [input]
 gradient_check = "off"

@@ -18,6 +18,7 @@ from nipype import Function, Node, Workflow
 
 from dwireg_workflows.errors import InputError, WorkflowError
 from dwireg_workflows.execution.slurm import SlurmPlugin
+from dwireg_workflows.stages.cost import Cost
 from tests.support import (
     COMMAND,
     QUICK,
@@ -201,9 +202,14 @@ def hungry():
     return len(held) and os.environ["SLURM_MEM_PER_NODE"]
 
 
-def test_a_job_that_runs_out_of_memory_gets_more(tmp_path):
-    with pytest.raises(WorkflowError, match=r"probe: ran out of memory.*\.log"):
-        run_function(hungry, tmp_path, mem_gb=0.6, retries=0)
+def test_a_step_that_runs_out_of_memory_spares_its_bundle_and_gets_more(tmp_path):
+    workflow, functions = Workflow("bundle", str(tmp_path)), {"before": granted, "hungry": hungry, "later": granted}
+    for name, function in functions.items():
+        workflow.add_nodes([node := Node(Function(function=function), name, mem_gb=0.6)])
+        node.cost = Cost(1, 0.6, 0)
+    with pytest.raises(WorkflowError, match=r"^hungry: ran out of memory.*\.log\nFinished"):
+        workflow.run(SlurmPlugin({"poll_seconds": 0.2, "retries": 0}))
+    assert finished_nodes(tmp_path).keys() == {"before", "later"} and len(list(tmp_path.glob("slurm/*.log"))) == 2
     assert run_function(hungry, tmp_path, mem_gb=0.6) == "1229"
 
 
