@@ -1,7 +1,9 @@
 """File names, and what can be told of a file without reading it."""
 
 import os
+import time
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 
 from dwireg_workflows.errors import InputError
@@ -46,3 +48,18 @@ def stamp(path: PathLike) -> list[int] | None:
     except OSError:
         return None
     return [status.st_size, status.st_mtime_ns]
+
+
+def matching(folder: Path, pattern: str) -> list[Path]:
+    """A thousand scans may ask about one folder, so the answer is kept while the folder is unchanged.
+
+    One that has only just changed could do so again within the same tick of its clock.
+    """
+    changed = (stamp(folder) or (0, 0))[1]
+    search = _matching if time.time() - changed / 1e9 > 2 else _matching.__wrapped__
+    return list(search(folder, pattern, changed))
+
+
+@lru_cache(64)
+def _matching(folder: Path, pattern: str, changed: int) -> list[Path]:
+    return sorted(folder.glob(pattern))

@@ -14,7 +14,7 @@ from dwireg_workflows.io.datasets.bids_anatomy import find_lesion, find_t1w
 from dwireg_workflows.io.datasets.bids_filters import read_filter
 from dwireg_workflows.io.datasets.labels import subject_labels
 from dwireg_workflows.io.datasets.sources import Source
-from dwireg_workflows.io.files import PathLike, beside, stem
+from dwireg_workflows.io.files import PathLike, beside, matching, stem
 from dwireg_workflows.io.formats.text.documents import read_json
 
 _SPACES = (None, "ACPC", "T1w")
@@ -113,7 +113,7 @@ def _inherited(image: Path, root: Path, extension: str) -> str | None:
     """The nearest file whose entities are all the image's too; of several in one folder, the most specific."""
     own = set(stem(image).split("_"))
     for folder in image.parents[: len(image.parts) - len(root.parts)]:
-        fitting = [path for path in folder.glob(f"*dwi{extension}") if set(path.stem.split("_")) <= own]
+        fitting = [path for path in matching(folder, f"*dwi{extension}") if set(path.stem.split("_")) <= own]
         if fitting:
             return str(max(fitting, key=lambda path: len(path.name)))
     return None

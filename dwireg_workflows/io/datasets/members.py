@@ -4,7 +4,8 @@ import csv
 import hashlib
 import io
 import warnings
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,7 @@ def joining_labels(paths: Sequence[str], root: PathLike) -> list[str]:
     """Labels for scans that join a folder's subjects. One that is there keeps its label, and none takes another's."""
     records = list(quality_records(root).values())
     labels, taken = subject_labels(paths), {record["subject"].lower() for record in records}
-    own = [_own_record(path, label, records) for path, label in zip(paths, labels, strict=True)]
+    own = list(_own_records(paths, labels, records))
     # Among the earlier scans, a name such as data.nii.gz is seen not to tell them apart.
     earlier = {Path(record["source"]).resolve() for record in records} - {Path(path).resolve() for path in paths}
     for index, label in enumerate(subject_labels([*paths, *earlier])[: len(paths)]):
@@ -99,14 +100,20 @@ def check_labels_are_free(paths: dict[str, str], root: PathLike) -> None:
             )
 
 
-def _own_record(path: str, label: str, records: list[Record]) -> Record | None:
-    here = next((record for record in records if Path(record["source"]).resolve() == Path(path).resolve()), None)
-    if here and here.get("source_id") not in (None, content_id(path)):
-        message = f"{path}: has changed since it was registered as {here['subject']}, whose results are replaced."
-        warnings.warn(message, InputWarning, stacklevel=3)
-    # Copies of one scan may be meant as two subjects; so only one that was moved, or has this label, is the same.
-    moved = (record for record in records if record["subject"] == label or not Path(record["source"]).exists())
-    return here or next((record for record in moved if _is_same_scan(path, record)), None)
+def _own_records(paths: Sequence[str], labels: Sequence[str], records: list[Record]) -> Iterator[Record | None]:
+    by_source = {Path(record["source"]).resolve(): record for record in reversed(records)}
+    by_label, moved = {record["subject"]: [record] for record in records}, defaultdict(list)
+    for record in records:
+        if not Path(record["source"]).exists():
+            moved[record.get("source_id")].append(record)
+    for path, label in zip(paths, labels, strict=True):
+        here, content = by_source.get(Path(path).resolve()), content_id(path) if records else None
+        if here and here.get("source_id") not in (None, content):
+            message = f"{path}: has changed since it was registered as {here['subject']}, whose results are replaced."
+            warnings.warn(message, InputWarning, stacklevel=3)
+        # Copies of one scan may be meant as two subjects; so only one that was moved, or has this label, is the same.
+        others = *by_label.get(label, ()), *moved[content], *moved[None]
+        yield here or next((record for record in others if _is_same_scan(path, record)), None)
 
 
 def _is_same_scan(path: str, record: Record) -> bool:

@@ -47,7 +47,7 @@ def init_atlas_wf(cohort: Cohort, *, name: str = "atlas_wf") -> Workflow:
             ),
             f"measure_{subject.tag}",
             subject.label,
-            **request("resample", size, cohort.threads),
+            **request("measure", size, cohort.threads),
         )
         for subject in cohort.subjects
     }
@@ -58,7 +58,7 @@ def init_atlas_wf(cohort: Cohort, *, name: str = "atlas_wf") -> Workflow:
         "table",
         **cohort.request("light", len(labels)),
     )
-    report = StageNode(ReportAtlas(), "report", **cohort.request("register"))
+    report = StageNode(ReportAtlas(), "report", **cohort.request("measure"))
 
     workflow = Workflow(name)
     workflow.connect([

@@ -69,12 +69,12 @@ def init_standard_wf(cohort: Cohort, *, existing_template: bool = False, name: s
             ),
             f"export_{subject.tag}",
             subject.label,
-            **request("resample", ImageSize(voxels, 15), cohort.threads),
+            **request("maps", ImageSize(voxels, 15), cohort.threads),
         )
         for subject in cohort.subjects
     }
     lists = {field: gather_node(len(export), field) for field in SUBJECT_LISTS}
-    report = StageNode(ReportStandard(space=plan.name), "report", **request("resample", size, cohort.threads))
+    report = StageNode(ReportStandard(space=plan.name), "report", **request("measure", size, cohort.threads))
 
     workflow = Workflow(name)
     workflow.connect([

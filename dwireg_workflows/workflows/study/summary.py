@@ -51,7 +51,7 @@ def init_summary_wf(cohort: Cohort, *, dataset: PathLike | None = None, name: st
             ReportScan(subject=subject.label, out_dir=cohort.output_dir, skip_failed=recipe.template.skip_failed),
             f"draw_{subject.tag}",
             subject.label,
-            **request("prepare", ImageSize(cohort.largest.voxels, volumes=1), threads=1),
+            **request("measure", ImageSize(cohort.largest.voxels, volumes=1), threads=1),
         )
         for subject in ([] if recipe.transforms_only else cohort.subjects)
     }

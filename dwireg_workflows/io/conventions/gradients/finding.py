@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.conventions.sidecars import read_sidecar
-from dwireg_workflows.io.files import IMAGE_SUFFIXES, PathLike, beside
+from dwireg_workflows.io.files import IMAGE_SUFFIXES, PathLike, beside, matching
 from dwireg_workflows.io.formats.arrays import read_note
 from dwireg_workflows.io.formats.storage import Header
 from dwireg_workflows.io.formats.text.documents import read_json
@@ -72,7 +72,7 @@ def rival_bvecs(image: Path) -> list[Path]:
     own = [path for path in (beside(image, _EDDY), beside(image, ".bvec")) if path.is_file()]
     if beside(image, _EDDY) in own:
         return own + [path for path in fsl_names(image, "bvec")[2:] if len(own) == 1 and path.is_file()][:1]
-    strays = sorted(image.parent.glob(f"*{_EDDY}"))
+    strays = matching(image.parent, f"*{_EDDY}")
     return own + [path for path in strays if not any(path.with_suffix(end).exists() for end in IMAGE_SUFFIXES)]
 
 
