@@ -26,7 +26,12 @@ def results(case: Path, out: Path) -> Iterator[dict[str, Any]]:
     }
     timed("dwi2response", "fa", dwi, out / "response.txt", "-scratch", out, *theirs)
     csd = timed("dwi2fod", "csd", dwi, out / "response.txt", out / "f.nii.gz", "-lmax", 8, *theirs).seconds
-    yield {"stage": "FOD fit, lmax 8", "dwireg, s": best(*ours, "fod", "--lmax", 8), "MRtrix3, s": csd}
+    fit = best(*ours, "fod", "--lmax", 8)
+    yield {"stage": "FOD fit, lmax 8", "dwireg, s": fit, "MRtrix3, s": csd}
+    responses = [out / f"model-csd_desc-{tissue}_response.txt" for tissue in ("wm", "gm", "csf")]
+    tissues = [word for file in responses if file.exists() for word in (file, file.with_suffix(".nii"))]
+    msmt = timed("dwi2fod", "msmt_csd", dwi, *tissues, *theirs).seconds
+    yield {"stage": "the same, beside msmt_csd", "dwireg, s": fit, "MRtrix3, s": msmt}
     align(case, out / "pair", "--transforms-only")
     fod, warp = out / "model-csd_param-fod_dwimap.nii.gz", next(out.glob("pair/from-moving*.gz"))
     timed(DWIREG, "apply", warp, "-r", reference, "-o", out / "warp.nii.gz", "--output-format", "mrtrix")

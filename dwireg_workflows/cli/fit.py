@@ -18,6 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="what to fit: tensors, FODs or fibre basis functions",
     )
     parser.add_argument("--lmax", type=int, choices=[2, 4, 6, 8], help=descriptions.LMAX)
+    parser.add_argument("--response", nargs="+", metavar="FILE", help=descriptions.RESPONSE)
+    parser.add_argument("--normalise", action="store_true", help=descriptions.NORMALISE)
     flags.add_formats(parser)
     flags.add_gradient_check(parser)
     flags.add_source(parser)
@@ -31,9 +33,12 @@ def run(options: Namespace) -> None:
 
     session = Session(options)
     session.check_output([], [])
-    if options.lmax and options.model != "fod":
-        warnings.warn("--lmax has no effect without --model fod.", InputWarning, stacklevel=1)
+    for flag in "lmax", "response", "normalise":
+        if getattr(options, flag) and options.model != "fod":
+            warnings.warn(f"--{flag} has no effect without --model fod.", InputWarning, stacklevel=1)
     named = options.mask, options.bval, options.bvec, options.grad, session.recipe.input.gradient_check, options.lmax
+    settings = session.recipe.resampling()
+    settings.update(response_files=options.response or (), normalise=options.normalise)
     with use_threads(session.threads):
-        written = fit_model(session.out, options.dwi, options.model, *named, **session.recipe.resampling())
+        written = fit_model(session.out, options.dwi, options.model, *named, **settings)
     print("\n".join(str(file) for file in written.values() if file != options.mask))

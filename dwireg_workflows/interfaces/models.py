@@ -2,13 +2,16 @@
 
 from typing import ClassVar
 
+from nipype.interfaces.base import traits
+
 from dwireg_workflows import descriptions
 from dwireg_workflows.interfaces import specs
 from dwireg_workflows.interfaces.base import Stage
 from dwireg_workflows.interfaces.fields import Dict, Enum, File, List
-from dwireg_workflows.stages import models
+from dwireg_workflows.stages import models, responses
 
 _UNUSED = "has no effect on this model"
+_NO_FODS = {"response_files": (), "normalise": False}
 
 
 class _FitInputSpec(specs.GradientsInputSpec):
@@ -41,20 +44,27 @@ class FitTensor(Stage):
     output_spec = _FitTensorOutputSpec
     function = staticmethod(models.fit_model)
     title = "fit tensors"
-    preset: ClassVar = {"model": "tensor"}
+    preset: ClassVar = {"model": "tensor", **_NO_FODS}
 
 
 class _FitFODInputSpec(_FitInputSpec):
     lmax = Enum(2, 4, 6, 8, desc=descriptions.LMAX)
+    response_files = List(File(exists=True), desc=descriptions.RESPONSE)
+    normalise = traits.Bool(False, usedefault=True, desc=descriptions.NORMALISE)
 
 
 class _FitFODOutputSpec(_FitOutputSpec):
     fod_file = File(desc="the FODs' spherical harmonics, in MRtrix3's basis unless another was asked for")
-    response_file = File(desc="the response function that was estimated, as JSON")
+    gm_density_file = File(desc="grey matter's density, if there are several shells")
+    csf_density_file = File(desc="fluid's density, if the scan shows any fluid")
+    response_file = File(desc="the response functions that were used, as JSON")
+    wm_response_file = File(desc="white matter's response, for MRtrix3")
+    gm_response_file = File(desc="grey matter's response, for MRtrix3, if that tissue was fitted")
+    csf_response_file = File(desc="fluid's response, for MRtrix3, if that tissue was fitted")
 
 
 class FitFOD(Stage):
-    """Fit fibre orientation distributions to a DWI by constrained spherical deconvolution, with its own response.
+    """Fit fibre orientation distributions, grey matter and fluid to a DWI by constrained spherical deconvolution.
 
     Examples
     --------
@@ -96,12 +106,14 @@ class DecomposeFBF(Stage):
     output_spec = _DecomposeFBFOutputSpec
     function = staticmethod(models.fit_model)
     title = "decompose"
-    preset: ClassVar = {"model": "fbf"}
+    preset: ClassVar = {"model": "fbf", **_NO_FODS}
 
 
 class _PoolResponsesInputSpec(specs.StageInputSpec):
     subject_files = List(File(), mandatory=True, desc="each subject_file of PrepareScan, with 'response' in its needs")
     template_file = File(desc="a finished template, whose responses are kept for the protocols that it knows")
+    responses_file = File(desc="the responses_file of another PoolResponses, whose responses are kept likewise")
+    response_files = List(File(exists=True), desc=descriptions.RESPONSE)
 
 
 class _PoolResponsesOutputSpec(specs.StageOutputSpec):
@@ -110,6 +122,8 @@ class _PoolResponsesOutputSpec(specs.StageOutputSpec):
 
 class PoolResponses(Stage):
     """Pool a cohort's response functions, protocol by protocol, so that its FODs can be compared.
+
+    It warns if there are several protocols.
 
     Examples
     --------
@@ -120,7 +134,7 @@ class PoolResponses(Stage):
     inputs: _PoolResponsesInputSpec
     input_spec = _PoolResponsesInputSpec
     output_spec = _PoolResponsesOutputSpec
-    function = staticmethod(models.pool_responses)
+    function = staticmethod(responses.pool_responses)
     title = "pool responses"
 
 
@@ -130,11 +144,11 @@ class _AddFODsInputSpec(specs.PerSubjectInputSpec):
 
 
 class _AddFODsOutputSpec(specs.StageOutputSpec):
-    subject_file = File(desc="the prepared scan with its FODs (.npz); unchanged if it was not made from a DWI")
+    subject_file = File(desc="the scan with its FODs and tissue maps (.npz); unchanged if it was not a DWI")
 
 
 class AddFODs(Stage):
-    """Add FODs of full degree to a prepared scan, so that WarpMoving and ExportSubject write them too.
+    """Add normalised FODs, grey matter and fluid to a prepared scan, for WarpMoving and ExportSubject to write.
 
     Examples
     --------

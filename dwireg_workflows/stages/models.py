@@ -1,5 +1,6 @@
 """Fitting models of the signal."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,16 +13,24 @@ from dwireg_workflows.core.data.image import Image, floats, scatter
 from dwireg_workflows.core.imaging.dwi_resampling import resample_decomposition
 from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings, ShellWeights, decompose
 from dwireg_workflows.core.models.fbf_peaks import fbf_odf, fbf_peaks
-from dwireg_workflows.core.models.fod import fit_fod
-from dwireg_workflows.core.models.response import Response, Tissues, by_protocol
+from dwireg_workflows.core.models.fod import fit_tissues
+from dwireg_workflows.core.models.response import Response, Tissues, same_shells, shell_bvalues
 from dwireg_workflows.core.models.tensor import fit_tensor
 from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.sphere.directions import hemisphere
 from dwireg_workflows.io.conventions.axis_check import GradientCheck
 from dwireg_workflows.io.conventions.dwi import save_dwi
 from dwireg_workflows.io.conventions.gradients.tables import load_gradient_table
+from dwireg_workflows.io.conventions.responses import load_response_for
 from dwireg_workflows.io.conventions.transforms.files import load_transform
-from dwireg_workflows.io.datasets.maps import OutputSettings, mask_image, save_maps, tensor_maps
+from dwireg_workflows.io.datasets.maps import (
+    OutputSettings,
+    mask_image,
+    response_paths,
+    save_maps,
+    save_responses,
+    tensor_maps,
+)
 from dwireg_workflows.io.datasets.names import Names
 from dwireg_workflows.io.datasets.sources import Source
 from dwireg_workflows.io.datasets.subjects import Subject, load_subject
@@ -29,7 +38,7 @@ from dwireg_workflows.io.files import protect
 from dwireg_workflows.io.formats.archives import load_archive, save_archive
 from dwireg_workflows.io.formats.arrays import open_image
 from dwireg_workflows.io.formats.text.documents import write_json
-from dwireg_workflows.stages.records import Outputs, is_failure
+from dwireg_workflows.stages.records import Outputs
 
 _ODF_LMAX = 8
 
@@ -46,17 +55,24 @@ def fit_model(
     lmax: Literal[2, 4, 6, 8] | None = None,
     fbf: dict[str, Any] | None = None,
     output: dict[str, Any] | None = None,
+    response_files: Sequence[str] = (),
+    normalise: bool = False,
 ) -> Outputs:
     """Fit tensors, FODs or fibre basis functions to a DWI, on its own grid."""
     names, layout, sparse = Names(Path(out_dir)), OutputSettings.parse(output), FBFSettings.parse(fbf)
     dwi, mask = Source(in_file, mask_file, bval_file, bvec_file, grad_file).read_dwi(gradient_check, cropped=True)
     grid = open_image(in_file).grid
-    box, written = BrainBox(grid, mask), {}
+    box = BrainBox(grid, mask)
+    written: Outputs = {}
     if model == "tensor":
         maps = tensor_maps(fit_tensor(dwi, box.mask))
     elif model == "fod":
         response = Tissues(dwi, box.mask).response()
-        maps = {"fod": fit_fod(dwi, box.mask, lmax, response)}
+        if response_files:
+            protect(response_files, response_paths(names))
+            response = load_response_for(response_files, response, in_file)
+        maps = fit_tissues(dwi, box.mask, lmax, response, normalise=normalise)
+        written |= save_responses(names, [response])
         written["response_file"] = write_json(names["response"], asdict(response))
     else:
         decomposition = decompose(dwi, box.mask, sparse)
@@ -90,24 +106,14 @@ def reorient_decomposition(
     return {"dwi_file": save_dwi(Names(out_dir)["dwi"], dwi)}
 
 
-def pool_responses(out_dir: Path, subject_files: list[str], template_file: str | None = None) -> Outputs:
-    """One response for each protocol in the cohort: a finished template's, where it has one."""
-    known = load_subject(template_file, "protocols") if template_file else []
-    return {"responses_file": save_archive(out_dir / "responses.npz", by_protocol(responses_of(subject_files), known))}
-
-
-def responses_of(subject_files: list[str]) -> list[Response]:
-    return list(filter(None, (load_subject(file, "response") for file in subject_files if not is_failure(file))))
-
-
 def add_fods(out_dir: Path, subject_file: str, responses_file: str | None = None) -> Outputs:
-    """The subject with FODs of full degree, from its protocol's pooled response if there is one."""
+    """The subject with normalised FODs of full degree and tissue maps, from its protocol's response if there is one."""
     subject: Subject = load_subject(subject_file)
     if subject.gradients is None:
         return {"subject_file": subject_file}
-    response = subject.response
-    if response and responses_file:
-        response = next(filter(response.shares_protocol, load_archive(responses_file, (Response,))), response)
-    fods = fit_fod(subject.dwi(cropped=True), subject.scan.mask, response=response, excluded=~subject.scan.observed)
-    scan = replace(subject.scan, maps=subject.scan.maps | {"fod": fods})
+    pooled = load_archive(responses_file, (Response,)) if responses_file else []
+    shells = shell_bvalues(subject.gradients)
+    response = next((each for each in pooled if same_shells(each.bvalues, shells)), subject.response)
+    maps = fit_tissues(subject.dwi(cropped=True), subject.scan.mask, response=response, excluded=~subject.scan.observed)
+    scan = replace(subject.scan, maps=subject.scan.maps | maps)
     return {"subject_file": save_archive(out_dir / "subject.npz", replace(subject, scan=scan, response=response))}

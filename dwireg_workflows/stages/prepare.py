@@ -12,7 +12,7 @@ from dwireg_workflows import __version__
 from dwireg_workflows.core.data.brain_box import BrainBox
 from dwireg_workflows.core.data.grid import bounding_box
 from dwireg_workflows.core.data.image import DWI
-from dwireg_workflows.core.models.fod import fit_fod
+from dwireg_workflows.core.models.fod import fit_truncated_fod
 from dwireg_workflows.core.models.response import Tissues
 from dwireg_workflows.core.prepare import scan_from_dwi, scan_from_model, with_driving_maps
 from dwireg_workflows.errors import InputError, InputWarning, input_warnings
@@ -102,7 +102,7 @@ def _prepared(source: Source, check: GradientCheck, needs: list[str], fod_lmax: 
         if "fod" in needs or "response" in needs:
             response = Tissues(data, scan.mask, ~scan.observed).response()
         if "fod" in needs:
-            scan.maps["fod"] = fit_fod(data, scan.mask, fod_lmax, response, excluded=~scan.observed)
+            scan.maps["fod"] = fit_truncated_fod(data, scan.mask, fod_lmax, response, ~scan.observed)
     else:
         scan = scan_from_model(data, mask, kind, excluded)
     scan = with_driving_maps(scan, {name: load_map(source.maps[name]).image for name in drive if name in source.maps})

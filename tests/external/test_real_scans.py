@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import subprocess
@@ -80,7 +81,7 @@ def test_the_default_follows_a_large_warp_and_large_ventricles(shared, tmp_path)
     assert warp["error_mm"] < 0.9 and ventricles["error_mm"] < 0.4
 
 
-CASES = ["known-prisma", "known-toshiba", "known-elition", "turned-head", "cohort"]
+CASES = ["known-prisma", "known-toshiba", "known-elition", "turned-head", "cohort", "multishell"]
 CASES += "cross-toshiba-vanderbilt", "cross-canon-prisma", "cross-prisma-elition"
 CASES += "loop", "known-lesion", *(f"standard-{kind}-{who}" for kind in ("fa", "t1w") for who in ("prisma", "elition"))
 
@@ -95,6 +96,15 @@ def test_yardstick(shared, words):
         [sys.executable, shared / "yardstick" / words[0], *words[1:]], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_eight_shells_meet_the_multishell_targets(shared, require, tmp_path, monkeypatch):
+    require("dwi2fod")
+    monkeypatch.syspath_prepend(shared / "yardstick")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    check = importlib.import_module("check")
+    assert check.report("to-b6k", check.multishell.study("to-b6k")(tmp_path), check.TARGETS["multishell"])
 
 
 @pytest.mark.parametrize("degrees", [(0, 0, 180), (0, 180, 0)])

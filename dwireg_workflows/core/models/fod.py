@@ -1,29 +1,29 @@
-"""Fibre orientation distributions by constrained spherical deconvolution.
+"""Fibre orientation distributions by multi-tissue constrained spherical deconvolution.
 
-All shells and the b0 are fitted together, as white matter plus the response's isotropic tissues. Amplitudes that come
-out negative are penalised, and the fit is repeated until the set of them no longer changes (Tournier et al. 2007).
+All shells and the b0 are fitted together, as white matter plus the response's isotropic tissues, and nothing may be
+negative (Jeurissen et al. 2014). That paper's fit is split in two here. A non-negative FOD of degree 8 cannot be as
+sharp as one fibre, so a joint fit makes up the contrast by taking grey matter for white. The densities therefore come
+from a fit in which fibres may be as sharp as the response, and the harmonics give only the shape.
 """
-
-import math
-from typing import Any
 
 import numpy as np
 
-from dwireg_workflows._compute import lanes
-from dwireg_workflows._compute.kernels import kernel
-from dwireg_workflows._compute.lanes import WIDTH, load, splat, store, total
-from dwireg_workflows._compute.threads import in_blocks
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.image import DWI, Image, floats, scatter
+from dwireg_workflows.core.data.scan import TISSUE_MAPS
+from dwireg_workflows.core.models.active_set import solve_sparse
+from dwireg_workflows.core.models.cone import solve_in_cone
+from dwireg_workflows.core.models.intensity import field_sample, intensity_field, reliable_voxels
 from dwireg_workflows.core.models.response import RESPONSE_LMAX, Response, Tissues, shell_volumes
 from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.sphere.directions import hemisphere
 
-_CONSTRAINT_DIRECTIONS = 304
-_PENALTY = 1.0
+_FIBRES, _CONSTRAINTS = 300, 200
+"""The numbers of directions: that a fibre may have, and in which an FOD is held to be non-negative."""
 _RIDGE = 2e-4
-_ITERATIONS = 30
-_BLOCK = 1024
+"""Settles the harmonics that too few gradient directions leave open."""
+_NEGLIGIBLE = 1e-3
+"""An FOD whose mass is a smaller share of the signal has only rounding for a shape."""
 
 
 def default_lmax(gradients: Gradients) -> int:
@@ -44,108 +44,77 @@ def fit_fod(
     The mask, less any ``excluded`` voxels, informs the response and the intensities. ``region`` limits where FODs are
     fitted.
     """
-    tissues = Tissues(dwi, mask, excluded)
-    lmax = lmax or default_lmax(dwi.gradients)
-    signals = tissues.signals if region is None else tissues.signals[region[mask]]
-    fods = deconvolve(signals, dwi.gradients, response or tissues.response(), lmax)
-    return Image(scatter(fods, mask if region is None else mask & region), dwi.grid, "fod")
+    return fit_tissues(dwi, mask, lmax, response, region, excluded)["fod"]
 
 
-def deconvolve(signals: np.ndarray, gradients: Gradients, response: Response, lmax: int) -> np.ndarray:
-    """SH coefficients (N, C) from normalised signals (N, G)."""
-    count, tissues = harmonics.coefficient_count(lmax), len(response.isotropic)
-    design = _design(gradients, response, lmax)
-    weighted = design[gradients.weighted]
-    strength = np.square(weighted[:, 0]).sum()
-    # Scaled so that the penalty is to the data as one shell of the same size would be.
-    constraints = np.zeros((_CONSTRAINT_DIRECTIONS + tissues, count + tissues))
-    on_sphere = harmonics.basis(hemisphere(_CONSTRAINT_DIRECTIONS), lmax)
-    constraints[: len(on_sphere), :count] = _PENALTY * on_sphere * math.sqrt(strength / len(on_sphere))
-    constraints[len(on_sphere) :, count:] = np.diag(10 * np.linalg.norm(design[:, count:], axis=0))
-    normal = design.T @ design + _RIDGE * strength * np.eye(count + tissues)
-    # The first guess is smooth, so that its negative lobes are real and not noise.
-    stiffness = np.diag(np.r_[np.where(harmonics.degrees(lmax) > 4, 1e3, 0), np.zeros(tissues)])
-    first = np.linalg.solve(normal + strength * stiffness, design.T).T
-    operators = lanes.padded(normal), lanes.padded(constraints), lanes.padded(constraints.T)
-    design, first = lanes.padded(design), lanes.padded(first)
-    out = np.empty((len(signals), count), np.float32)
-
-    def fit(rows: slice) -> None:
-        block = floats(signals[rows])
-        solution = block @ first
-        _constrain(block @ design, *operators, solution)
-        out[rows] = solution[:, :count]
-
-    in_blocks(fit, len(signals), _BLOCK)
-    return out
+def fit_truncated_fod(dwi: DWI, mask: np.ndarray, lmax: int, response: Response | None, excluded: np.ndarray) -> Image:
+    """The low degrees of a sharper fit, to register by: an FOD of low degree can be non-negative only by blurring."""
+    fods = fit_fod(dwi, mask, min(lmax + 2, RESPONSE_LMAX), response, excluded=excluded)
+    return Image(floats(fods.data[..., : harmonics.coefficient_count(lmax)]), dwi.grid, "fod")
 
 
-def _design(gradients: Gradients, response: Response, lmax: int) -> np.ndarray:
-    degrees = harmonics.degrees(lmax)
-    design = np.zeros((len(gradients.bvalues), len(degrees) + len(response.isotropic)))
+def fit_tissues(
+    dwi: DWI,
+    mask: np.ndarray,
+    lmax: int | None = None,
+    response: Response | None = None,
+    region: np.ndarray | None = None,
+    excluded: np.ndarray | None = None,
+    normalise: bool = True,
+) -> dict[str, Image]:
+    """As ``fit_fod``, with the other tissues: ``fod``, and ``csf_density`` and ``gm_density`` if the response has them.
+
+    A density is 1 in the pure tissue. Unless ``normalise``, the gain and the receive bias stay in all three.
+    """
+    response = response or Tissues(dwi, mask, excluded).response()
+    signals = floats(dwi.data[mask])
+    signals /= response.unit or signals.mean() or 1
+    if normalise:
+        # Tissue of some kind fills every voxel, so one kind in place of another leaves the field as it was.
+        sample = field_sample(reliable_voxels(dwi, mask, excluded))
+        densities = fit_densities(signals[sample], dwi.gradients, response)
+        if response.balance is not None:
+            densities[:, 1:] *= response.balance
+        signals /= intensity_field(dwi.grid.points(mask), sample, densities.sum(axis=1))[:, None]
+    if region is not None:
+        signals, mask = signals[region[mask]], mask & region
+    fods, isotropic = deconvolve(signals, dwi.gradients, response, lmax or default_lmax(dwi.gradients))
+    maps = {name: Image(scatter(each, mask), dwi.grid) for name, each in zip(TISSUE_MAPS, isotropic.T, strict=False)}
+    return {"fod": Image(scatter(fods, mask), dwi.grid, "fod"), **maps}
+
+
+def deconvolve(
+    signals: np.ndarray, gradients: Gradients, response: Response, lmax: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """SH coefficients (N, C) and isotropic tissues' densities (N, T), from signals (N, G) in the response's unit."""
+    densities, (fibre, isotropic) = fit_densities(signals, gradients, response), _design(gradients, response, lmax)
+    white = densities[:, 0] > 0
+    ridge = _RIDGE * np.square(fibre[gradients.weighted, 0]).sum()
+    amplitudes = harmonics.basis(hemisphere(_CONSTRAINTS), lmax)
+    rest = signals[white] - densities[white, 1:] @ floats(isotropic.T)
+    shapes = solve_in_cone(fibre, ridge, amplitudes, rest)
+    masses = np.sqrt(4 * np.pi) * shapes[:, :1]
+    masses[masses <= _NEGLIGIBLE * np.abs(rest).max(axis=1, keepdims=True)] = np.inf
+    shapes *= densities[white, :1] / masses
+    return scatter(shapes, white), densities[:, 1:]
+
+
+def fit_densities(signals: np.ndarray, gradients: Gradients, response: Response) -> np.ndarray:
+    """White matter's density and the isotropic tissues' (N, 1 + T), with fibres as a sum of single directions."""
+    fibre, isotropic = _design(gradients, response, RESPONSE_LMAX)
+    design = np.column_stack([fibre @ harmonics.basis(hemisphere(_FIBRES), RESPONSE_LMAX).T, isotropic])
+    densities = np.zeros((len(signals), 1 + isotropic.shape[1]), np.float32)
+    if len(signals):
+        counts, columns, weights = solve_sparse(design, signals, 0)
+        voxels, tissues = np.repeat(np.arange(len(signals)), counts), np.maximum(columns - _FIBRES + 1, 0)
+        np.add.at(densities, (voxels, tissues), weights)
+    return densities
+
+
+def _design(gradients: Gradients, response: Response, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """The signals of each harmonic (G, C), and of each isotropic tissue (G, T)."""
+    degrees, shells = harmonics.degrees(lmax), np.empty(len(gradients.bvalues), int)
     for shell, volumes in enumerate(shell_volumes(gradients)):
-        gains = response.fibre[shell, degrees // 2] * 4 * np.pi / (2 * degrees + 1)
-        design[volumes, : len(degrees)] = harmonics.basis(gradients.directions[volumes], lmax) * gains
-        design[volumes, len(degrees) :] = response.isotropic[:, shell]
-    return design
-
-
-@kernel
-def _constrain(projected: Any, normal: Any, constraints: Any, transposed: Any, solutions: Any) -> None:
-    """Refine each row of ``solutions``. Only the constraints that change are added to or taken from the matrix."""
-    size, width = normal.shape
-    amplitudes = np.empty(transposed.shape[1], np.float32)
-    active = np.empty(len(constraints), np.bool_)
-    matrix, factor = np.empty((size, width), np.float32), np.empty((size, width), np.float32)
-    pivots, x = np.empty(size, np.float32), np.empty(width, np.float32)
-    for n in range(len(solutions)):
-        active[:] = False
-        for at in range(0, size * width, WIDTH):
-            store(matrix, at, load(normal, at))
-        for iteration in range(_ITERATIONS):
-            for at in range(0, len(amplitudes), WIDTH):
-                sums = splat(0)
-                for k in range(size):
-                    sums = sums + solutions[n, k] * load(transposed, k * len(amplitudes) + at)
-                store(amplitudes, at, sums)
-            changed = iteration == 0
-            for i in range(len(active)):
-                if (amplitudes[i] < 0) != active[i]:
-                    active[i], changed = not active[i], True
-                    for k in range(size):
-                        gain = constraints[i, k] if active[i] else -constraints[i, k]
-                        for c in range(0, k + 1, WIDTH):
-                            at = k * width + c
-                            store(matrix, at, load(matrix, at) + gain * load(constraints, i * width + c))
-            if not changed:
-                break
-            _solve_symmetric(matrix, projected[n], factor, pivots, x)
-            for k in range(size):
-                solutions[n, k] = x[k]
-
-
-@kernel
-def _solve_symmetric(matrix: Any, right: Any, factor: Any, pivots: Any, x: Any) -> None:
-    """Cholesky's method on the lower triangle. ``factor`` keeps zeros on and above its diagonal for whole-lane sums."""
-    size, width = matrix.shape
-    for at in range(0, size * width, WIDTH):
-        store(factor, at, splat(0))
-    for j in range(size):
-        for i in range(j, size):
-            sums = splat(0)
-            for c in range(0, j, WIDTH):
-                sums = sums + load(factor, i * width + c) * load(factor, j * width + c)
-            rest = matrix[i, j] - total(sums)
-            if i == j:
-                pivots[j] = 1 / math.sqrt(max(rest, 1e-7 * matrix[j, j]))
-            else:
-                factor[i, j] = rest * pivots[j]
-    for i in range(size):
-        rest = right[i]
-        for k in range(i):
-            rest -= factor[i, k] * x[k]
-        x[i] = rest * pivots[i]
-    for i in range(size - 1, -1, -1):
-        x[i] *= pivots[i]
-        for k in range(i):
-            x[k] -= factor[i, k] * x[i]
+        shells[volumes] = shell
+    gains = response.fibre[:, degrees // 2] * 4 * np.pi / (2 * degrees + 1)
+    return harmonics.basis(gradients.directions, lmax) * gains[shells], response.isotropic.T[shells]

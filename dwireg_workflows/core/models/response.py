@@ -1,19 +1,20 @@
-"""What deconvolution needs from the data: even intensities, and the signals of pure tissues."""
+"""Response functions: the signals of pure tissues, taken from the data."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.image import DWI, floats
-from dwireg_workflows.core.imaging.filters import smooth
+from dwireg_workflows.core.models.intensity import intensity_field, reliable_voxels
 from dwireg_workflows.core.models.tensor import eigensystems, fit_signals, fractional_anisotropy, mean_diffusivity
 
 RESPONSE_LMAX = 8
 _PURE_VOXELS = 300
+_SINGLE_SHARE, _FEWEST_SINGLE = 0.005, 30
+"""Only so much of a brain holds one straight bundle. More voxels than that would blur the response."""
 _FLUID_CONTRAST = 1.5
 _SINGLE_FIBRE = 0.15
 """The least mean of (first - second eigenvalue) / trace at which the best voxels pass for single fibres."""
@@ -26,35 +27,60 @@ class Response:
     """Signals on each shell, b0 first, relative to white matter's b0.
 
     ``fibre`` (shells, 5) holds one fibre's Legendre coefficients for l = 0, 2, ..., 8. ``isotropic`` (tissues, shells)
-    holds fluid's signal and, for several shells, grey matter's; it is empty if the scan shows no fluid.
+    holds fluid's signal and, for several shells, grey matter's; it is empty if the scan shows no fluid. ``unit`` is
+    the scanner's signal that 1 stands for; the first release did not keep it. ``balance`` is what each isotropic
+    tissue weighs beside white matter in the normalisation, where that is not 1.
     """
 
     bvalues: np.ndarray
     fibre: np.ndarray
     isotropic: np.ndarray
+    unit: float | None = None
+    balance: np.ndarray | None = None
 
     def shares_protocol(self, other: "Response") -> bool:
-        alike = self.isotropic.shape == other.isotropic.shape
-        return alike and np.allclose(self.bvalues, other.bvalues, rtol=0.03, atol=30)
+        return same_shells(self.bvalues, other.bvalues)
 
-    def _pooled(self, cohort: Sequence["Response"]) -> "Response":
-        """The mean of the cohort's responses that have this one's shells."""
-        alike = [other for other in cohort if self.shares_protocol(other)] or [self]
-        fibre, isotropic = np.mean([r.fibre for r in alike], axis=0), np.mean([r.isotropic for r in alike], axis=0)
-        return Response(self.bvalues, fibre, isotropic)
+    def balanced_by(self, own: "Response") -> "Response":
+        """With the weights that make its tissues as bright, beside white matter, as those of the data's ``own``.
+
+        Responses from elsewhere may have been taken under a receive bias, each tissue's in another part of it.
+        """
+        theirs, ours = (each.isotropic[:, 0] / each.fibre[0, 0] for each in (self, own))
+        balance, shared = np.ones(len(theirs)), min(len(theirs), len(ours))
+        balance[:shared] = theirs[:shared] / ours[:shared]
+        return replace(self, balance=balance)
+
+
+def same_shells(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two lists of b-values differ only by scanners' jitter."""
+    return len(first) == len(second) and bool((abs(first - second) <= 30 + 0.03 * np.maximum(first, second)).all())
 
 
 def by_protocol(cohort: Sequence[Response], known: Sequence[Response] = ()) -> list[Response]:
     """The ``known`` responses, and the cohort's mean for each protocol that is not among them."""
     pooled = list(known)
     for response in cohort:
-        if not any(response.shares_protocol(other) for other in pooled):
-            pooled.append(response._pooled(cohort))
+        if not any(other.shares_protocol(response) for other in pooled):
+            pooled.append(_mean([other for other in cohort if response.shares_protocol(other)]))
     return pooled
+
+
+def _mean(alike: list[Response]) -> Response:
+    """A scan that shows no fluid has a say only in white matter's response."""
+    most = max(len(each.isotropic) for each in alike)
+    isotropic = np.mean([each.isotropic for each in alike if len(each.isotropic) == most], axis=0)
+    units = [each.unit for each in alike if each.unit]
+    fibre = np.mean([each.fibre for each in alike], axis=0)
+    return replace(alike[0], fibre=fibre, isotropic=isotropic, unit=float(np.median(units)) if units else None)
 
 
 def shell_volumes(gradients: Gradients) -> list[np.ndarray]:
     return [np.flatnonzero(~gradients.weighted), *(shell.volumes for shell in gradients.shells())]
+
+
+def shell_bvalues(gradients: Gradients) -> np.ndarray:
+    return np.array([0, *(shell.bvalue for shell in gradients.shells())])
 
 
 class Tissues:
@@ -67,24 +93,24 @@ class Tissues:
         self.gradients, self.signals = dwi.gradients, floats(dwi.data[mask])
         self._tensors = fit_signals(self.signals, dwi.gradients)
         self._fa, self._md = fractional_anisotropy(self._tensors), mean_diffusivity(self._tensors)
-        depth = smooth(mask, dwi.grid, 1.5 * float(dwi.grid.voxel_size.max()))[mask]
-        b0 = self.signals[:, ~dwi.gradients.weighted].mean(axis=1)
-        self._sound = (depth >= min(0.95, np.median(depth))) & (b0 > 0.1 * np.median(b0))
-        if excluded is not None and (self._sound & ~excluded[mask]).any():
-            self._sound &= ~excluded[mask]
+        self._sound = reliable_voxels(dwi, mask, excluded)
         # Noise and edges also give a high FA, but with a tiny or a huge diffusivity.
         typical = np.median(self._md[self._sound])
         self._solid = self._sound & (self._md > 0.6 * typical) & (self._md < 1.25 * typical)
         self._solid &= self._fa <= max(0.95, np.median(self._fa))
         white = self._best(self._fa, self._solid, int(self._solid.sum()) // 3)
-        self.signals /= _smooth_field(dwi.grid.points(mask), b0, white)[:, None]
+        b0 = self.signals[:, ~dwi.gradients.weighted].mean(axis=1)
+        field = intensity_field(dwi.grid.points(mask), white, b0[white])
+        self.signals /= field[:, None]
+        self._unit = float(np.median(field[white]))
 
     def response(self) -> Response:
         shells = shell_volumes(self.gradients)
         values, vectors = eigensystems(self._tensors)
         linearity = (values[:, 0] - values[:, 1]) / values.sum(axis=1)
-        single = self._best(linearity, self._solid, _PURE_VOXELS)
-        bvalues = np.array([0, *(shell.bvalue for shell in self.gradients.shells())])
+        count = int(np.clip(_SINGLE_SHARE * len(linearity), _FEWEST_SINGLE, _PURE_VOXELS))
+        single = self._best(linearity, self._solid, count)
+        bvalues = shell_bvalues(self.gradients)
         fibre = np.zeros((len(shells), RESPONSE_LMAX // 2 + 1))
         for row, volumes, bvalue in zip(fibre, shells, bvalues, strict=True):
             signals = self.signals[single][:, volumes].ravel()
@@ -95,13 +121,13 @@ class Tissues:
                 shape = _gaussian_fibre(-_TYPICAL_CONTRAST * bvalue * self._md[single].mean())
                 row[:] = shape * signals.mean() / shape[0]
         fibre[0] = np.eye(fibre.shape[1])[0] * self.signals[single][:, shells[0]].mean()
-        pure = [self._best(self._md, self._sound, _PURE_VOXELS // 3)]
+        pure = [self._best(self._md, self._sound, count // 3)]
         if self._md[pure[0]].mean() < _FLUID_CONTRAST * self._md[single].mean():
             pure = []
         elif len(shells) > 2:
             pure.append(self._best(-self._fa, self._solid, _PURE_VOXELS))
         isotropic = [[self.signals[voxels][:, volumes].mean() for volumes in shells] for voxels in pure]
-        return Response(bvalues, fibre, np.array(isotropic, float).reshape(len(pure), len(shells)))
+        return Response(bvalues, fibre, np.array(isotropic, float).reshape(len(pure), len(shells)), self._unit)
 
     def axial_diffusivity(self) -> float:
         """Of the most anisotropic white matter, in mm^2/s."""
@@ -128,19 +154,3 @@ def _zonal_fit(cosines: np.ndarray, signals: np.ndarray) -> np.ndarray:
     design = legendre.legvander(cosines, RESPONSE_LMAX)[:, ::2]
     stiffness = np.diag([0, 0, 0.001, 0.1, 1.0]) * len(signals) + 1e-9 * np.eye(len(prior))
     return prior + np.linalg.solve(design.T @ design + stiffness, design.T @ (signals - design @ prior))
-
-
-def _smooth_field(points: np.ndarray, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """A cubic polynomial, fitted robustly to the log of the chosen values."""
-    x = points - points.mean(axis=0)
-    x /= np.linalg.norm(x, axis=1).max()
-    terms = [term for degree in range(4) for term in itertools.combinations_with_replacement(range(3), degree)]
-    design = np.column_stack([x[:, term].prod(axis=1) for term in terms])
-    known, logs = design[chosen].astype(float), np.log(np.maximum(values[chosen], 1e-30))
-    weights = np.ones(len(chosen))
-    for _ in range(4):
-        ridge = 1e-4 * weights.sum() * np.diag([min(len(term), 1) for term in terms])
-        fit = np.linalg.solve((known.T * weights) @ known + ridge, (known.T * weights) @ logs)
-        misfit = logs - known @ fit
-        weights = 1 / (1 + (misfit / (2 * np.median(np.abs(misfit)) + 1e-9)) ** 2)
-    return floats(np.exp(np.clip(design @ fit, (known @ fit).min() - 0.3, (known @ fit).max() + 0.3)))

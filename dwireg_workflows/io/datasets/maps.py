@@ -1,5 +1,6 @@
 """Writing the usual maps under their usual names."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ from pydantic import field_validator
 from dwireg_workflows._compute.threads import parallel_map
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import Image, nonempty, scatter
+from dwireg_workflows.core.models.response import Response
 from dwireg_workflows.core.models.tensor import colour_fa, fractional_anisotropy, mean_diffusivity
 from dwireg_workflows.core.settings import Settings
 from dwireg_workflows.io.conventions.images import save_image
 from dwireg_workflows.io.conventions.layouts import LAYOUTS
+from dwireg_workflows.io.conventions.responses import TISSUES, save_response
 from dwireg_workflows.io.datasets.names import Names
 
 _DESCRIPTIONS = {
@@ -20,6 +23,8 @@ _DESCRIPTIONS = {
     "md": "Mean diffusivity in mm^2/s.",
     "colour_fa": "FA times the absolute principal direction in world axes.",
     "b0": "Unweighted signal. That of a DWI has a brain mean of about 1.",
+    "gm_density": "Grey matter's density: 1 where the signal is that of its response.",
+    "csf_density": "Fluid's density: 1 where the signal is that of its response.",
     "coverage": "The number of subjects, by weight, whose field of view holds each voxel.",
     "log_jacobian": "Log of source volume over target volume, linear part included.",
     "reorientation": "Row by row, the matrix Q for which a moving tensor is Q (fixed tensor) Q', in world axes.",
@@ -40,6 +45,12 @@ class OutputSettings(Settings):
         if name not in (known := LAYOUTS[info.field_name.removesuffix("_format")]):
             raise ValueError(f"use one of {', '.join(known)}")
         return name
+
+
+class FODSettings(Settings):
+    """``response`` names MRtrix3's response files, to use in place of the data's own: WM, [GM,] CSF."""
+
+    response: tuple[Path, ...] = ()
 
 
 def tensor_maps(tensors: Image) -> dict[str, Image]:
@@ -65,6 +76,18 @@ def save_maps(names: Names, maps: dict[str, Image], output: OutputSettings, **si
         return save_image(names[name], maps[name], format, **described, **sidecar)
 
     return {f"{name}_file": path for name, path in zip(maps, parallel_map(save, maps), strict=True)}
+
+
+def response_paths(names: Names) -> list[Path]:
+    return [names[f"{tissue}_response"] for tissue in TISSUES]
+
+
+def save_responses(names: Names, protocols: Sequence[Response]) -> dict[str, Path]:
+    """MRtrix3's files, of which the first protocol's are returned. A second protocol's are ``acq-2``, and so on."""
+    for number, response in enumerate(protocols[1:], 2):
+        save_response(response_paths(Names(names.folder, f"{names.prefix}acq-{number}_")), response)
+    written = save_response(response_paths(names), protocols[0]) if protocols else []
+    return {f"{tissue}_response_file": path for tissue, path in zip(TISSUES, written, strict=False)}
 
 
 def save_carried(names: Names, maps: dict[str, Image], output: OutputSettings, **sidecar: Any) -> dict[str, Path]:

@@ -8,18 +8,14 @@ from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import DWI
 from dwireg_workflows.core.evaluation import phantoms
-from dwireg_workflows.core.evaluation.metrics import angles, orientational_discrepancy
+from dwireg_workflows.core.evaluation.metrics import orientational_discrepancy
 from dwireg_workflows.core.imaging.masking import brain_mask
 from dwireg_workflows.core.models import tensor
 from dwireg_workflows.core.models.active_set import solve_sparse
 from dwireg_workflows.core.models.fbf import FBFSettings, decompose
 from dwireg_workflows.core.models.fbf_peaks import fbf_odf, fbf_peaks
-from dwireg_workflows.core.models.fod import deconvolve, fit_fod
-from dwireg_workflows.core.models.response import Response, Tissues, by_protocol
 from dwireg_workflows.core.reorient.watson import recompose
-from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.sphere.directions import hemisphere
-from dwireg_workflows.core.sphere.peaks import sh_peaks
 from tests.support import fibre_signal, subject
 
 close = np.testing.assert_allclose
@@ -56,52 +52,6 @@ def test_colours_follow_world_axes():
 def test_jittered_shells_are_grouped():
     bvalues = np.array([5, 995, 2010, 1005, 50, 1990, 3000.0])
     assert [list(shell.volumes) for shell in Gradients(bvalues, np.ones((7, 3))).shells()] == [[1, 3], [2, 5], [6]]
-
-
-@pytest.fixture(scope="module", params=[(3000,), (1000, 2000, 3000)], ids=["one shell", "three shells"])
-def clean(request):
-    return phantoms.simulate(phantoms.brain, phantoms.phantom_grid(5), phantoms.phantom_gradients(60, request.param))
-
-
-def test_fods_resolve_a_crossing_with_the_data_s_own_response(clean):
-    gradients, response = clean[0].gradients, Tissues(*clean).response()
-    fods = deconvolve(
-        np.array([fibre_signal(gradients, CROSS), fibre_signal(gradients, CROSS[0])]), gradients, response, 8
-    )
-    assert orientational_discrepancy(sh_peaks(fods[:1]), CROSS[None])[0] < 3
-    assert angles(sh_peaks(fods[1:])[0, 0], CROSS[0]) < 2
-    close(fods[:, 0] * np.sqrt(4 * np.pi), 1, atol=0.2)
-    amplitudes = fods @ harmonics.basis(hemisphere(500), 8).T
-    assert amplitudes.min() > -0.08 * amplitudes.max()
-
-
-def test_deconvolution_is_a_fixed_point_of_the_penalised_fit(clean):
-    """The plain numpy form of the kernel's last iteration."""
-    from dwireg_workflows.core.models import fod
-
-    dwi, mask = clean
-    response = Tissues(dwi, mask).response()
-    response = Response(response.bvalues, response.fibre, response.isotropic[:0])
-    signal = fibre_signal(dwi.gradients, CROSS, (0.7, 0.3))
-    (found,), design = deconvolve(signal[None], dwi.gradients, response, 8), fod._design(dwi.gradients, response, 8)
-    strength, basis = np.square(design[dwi.gradients.weighted, 0]).sum(), harmonics.basis(hemisphere(304), 8)
-    negative = basis[basis @ found < 0] * fod._PENALTY
-    normal = design.T @ design + strength * (negative.T @ negative / 304 + fod._RIDGE * np.eye(45))
-    close(found, np.linalg.solve(normal, design.T @ signal), atol=2e-3)
-
-
-def test_fods_ignore_gain_and_bias():
-    dwi, mask, _ = subject(1)
-    biased = DWI(dwi.data * 3 * np.exp(dwi.grid.points()[..., :1] / 100), dwi.grid, dwi.gradients)
-    close(fit_fod(biased, mask, 4).data, fit_fod(dwi, mask, 4).data, atol=0.02)
-
-
-def test_responses_are_pooled_by_protocol():
-    low, other, high = (
-        Response(np.array([0, b]), np.full((2, 5), v), np.ones((1, 2))) for b, v in ((1000, 1), (1005, 3), (3000, 9))
-    )
-    close([each.fibre.mean() for each in by_protocol([low, other, high])], [2, 9])
-    close([each.fibre.mean() for each in by_protocol([low, high], known=[other])], [3, 9])
 
 
 @pytest.mark.parametrize("seed", range(12))
