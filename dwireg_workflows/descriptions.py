@@ -14,6 +14,8 @@ METHOD = (
     "the others are the published nonrigid methods"
 )
 LMAX = "highest spherical harmonic degree of the FODs; by default chosen from the number of directions"
+RESPONSE = "MRtrix3's response files to fit FODs with, in place of the data's own: WM; WM CSF; or WM GM CSF"
+NORMALISE = "remove the receive bias from the FODs and tissue maps, as a study does"
 REFERENCE = "an image whose grid the output takes; its values are not read"
 OUTPUT_FORMAT = "the layout in which to write tensors or FODs; by default the input's"
 INTERPOLATION = (

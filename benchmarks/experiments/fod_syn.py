@@ -43,7 +43,7 @@ class Subject:
             gains = (self.response.fibre[:, degrees // 2] * 4 * np.pi / (2 * degrees + 1))[1 * GRADIENTS.weighted]
             signals = fods @ (harmonics.basis(GRADIENTS.directions, 8) * gains).T
             real, imaginary = self.rng.normal(0, noise, (2, *signals.shape))
-            fods = deconvolve(np.hypot(signals + real, imaginary), GRADIENTS, self.response, 8)
+            fods, _ = deconvolve(np.hypot(signals + real, imaginary), GRADIENTS, self.response, 8)
         field = smooth(self.rng.normal(size=SOURCE.shape), SOURCE, 15)[self.mask]
         fods = fods * np.exp(bias * (field - field.mean()) / field.std())[:, None]
         return api.scan_from_model(replace(self.fods, data=scatter(fods, self.mask)), self.mask)

@@ -51,6 +51,7 @@ def add_template(parser: ArgumentParser) -> None:
         help="also write each scan's FD, log FC and FDC on the template's fixels",
     )
     group.add_argument("--marks", metavar="TABLE", help="leave out the scans marked bad in this table from a report")
+    group.add_argument("--response", dest="fod.response", nargs="+", metavar="FILE", help=descriptions.RESPONSE)
     group.add_argument("--skip-failed", dest="template.skip_failed", **SWITCH, help=descriptions.SKIP_FAILED)
     group.add_argument(
         "--template", metavar="PATH", help="build nothing; register to this earlier output folder, or to this image"

@@ -125,6 +125,9 @@ def _place_recipe_files(session: "Session") -> None:
     for table, key in FILE_SETTINGS:
         if (path := session.settings.get(table, {}).get(key)) and not getattr(session.options, f"{table}.{key}"):
             session.settings[table][key] = str(Path(session.options.config).parent / Path(path).expanduser())
+    if files := session.recipe.fod.response:
+        folder = Path() if getattr(session.options, "fod.response") else Path(session.options.config).parent
+        session.settings["fod"]["response"] = [str((folder / file.expanduser()).absolute()) for file in files]
     session.recipe = Recipe.build(session.settings)
 
 
@@ -161,6 +164,7 @@ def build(
     outputs = _outputs(session, sources)
     native = [path for label in sources for path in Names.of_subject(session.out, label).everything() if dataset]
     read = [recipe.standard.image, recipe.standard.mask, recipe.atlas.labels, recipe.atlas.names]
+    read += map(str, recipe.fod.response)
     for source in sources.values():
         read += [source.in_file, source.mask_file, source.exclude_file, *source.maps.values()]
     session.check_output(read, outputs + native)

@@ -9,25 +9,33 @@ from typing import Any, Literal
 
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import Image
+from dwireg_workflows.core.data.scan import TISSUE_MAPS
 from dwireg_workflows.core.models.response import by_protocol
 from dwireg_workflows.core.registration.result import Registration
 from dwireg_workflows.core.template.average import toward_median, weighted_sums
 from dwireg_workflows.core.template.recentre import corrected
 from dwireg_workflows.core.template.rounds import member_contribution
 from dwireg_workflows.core.transforms.base import Affine
-from dwireg_workflows.io.datasets.maps import OutputSettings, mask_image, save_carried, save_maps, tensor_maps
+from dwireg_workflows.io.datasets.maps import (
+    OutputSettings,
+    mask_image,
+    save_carried,
+    save_maps,
+    save_responses,
+    tensor_maps,
+)
 from dwireg_workflows.io.datasets.members import content_id
 from dwireg_workflows.io.datasets.names import Names
 from dwireg_workflows.io.datasets.subjects import Subject, load_subject
 from dwireg_workflows.io.formats.archives import save_archive
 from dwireg_workflows.io.formats.text.documents import read_json, write_json
 from dwireg_workflows.stages.export import reorientation_field, write_moved, write_transforms
-from dwireg_workflows.stages.models import responses_of
 from dwireg_workflows.stages.records import (
     Outputs,
     load_registration,
     load_template,
 )
+from dwireg_workflows.stages.responses import responses_of
 from dwireg_workflows.stages.rounds import load_visits, members
 
 
@@ -61,13 +69,14 @@ def finish_template(
     sidecar: dict[str, Any] = {"TemplateID": template_id(template), "Rounds": last.history}
     written = save_template_maps(names, template, layout, **sidecar)
     written |= save_maps(names, {"coverage": Image(sums.weights["mask"], grid)}, layout, **sidecar)
+    written |= save_responses(names, template.protocols)
     return written | {"template_file": save_archive(names["prepared"], template)}
 
 
 def save_template_maps(names: Names, template: Subject, layout: OutputSettings, **sidecar: Any) -> Outputs:
     scan = template.scan
     maps = tensor_maps(scan.maps["tensor"]) if "tensor" in scan.maps else {}
-    maps |= {name: scan.maps[name] for name in ("b0", "fod") if name in scan.maps}
+    maps |= {name: scan.maps[name] for name in ("b0", "fod", *TISSUE_MAPS) if name in scan.maps}
     maps["mask"] = mask_image(scan.mask, scan.grid)
     carried = {name: own.image for name, own in template.carried_maps().items() if name not in maps}
     return save_maps(names, maps, layout, **sidecar) | save_carried(names, carried, layout, **sidecar)

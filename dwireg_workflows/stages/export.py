@@ -10,6 +10,7 @@ import numpy as np
 from dwireg_workflows._compute.threads import side_by_side
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import Image
+from dwireg_workflows.core.data.scan import TISSUE_MAPS
 from dwireg_workflows.core.evaluation.metrics import inverse_error, regularity
 from dwireg_workflows.core.evaluation.quality import agreement, judged, looks_wrong
 from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi
@@ -138,6 +139,7 @@ def write_moved(
     maps["log_jacobian"] = Image(np.log(np.abs(determinants(resampler.field))), grid)
     if "fod" in scan.maps:
         maps["fod"] = resampler(scan.maps["fod"], modulate=layout.modulate)
+    maps |= {name: resampler(scan.maps[name]) for name in TISSUE_MAPS if name in scan.maps}
     if subject.source and subject.gradients is None and "fod" in maps:  # its tensors only stand in for the FODs
         maps = {name: maps[name] for name in ("fod", "mask", "log_jacobian")}
     written = save_maps(names, maps, layout, **sidecar)

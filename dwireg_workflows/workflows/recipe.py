@@ -13,7 +13,7 @@ from dwireg_workflows.core.settings import Settings
 from dwireg_workflows.core.template.schedule import LongitudinalSettings, TemplateSettings
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.conventions.axis_check import GradientCheck
-from dwireg_workflows.io.datasets.maps import OutputSettings
+from dwireg_workflows.io.datasets.maps import FODSettings, OutputSettings
 from dwireg_workflows.io.datasets.references import AtlasSettings, StandardSettings
 
 
@@ -49,6 +49,7 @@ class Recipe(Settings):
     atlas: AtlasSettings = AtlasSettings()
     fixels: FixelSettings = FixelSettings()
     validation: ValidationSettings = ValidationSettings()
+    fod: FODSettings = FODSettings()
     fbf: FBFSettings = FBFSettings()
     output: OutputSettings = OutputSettings()
     methods: dict[str, dict[str, Any]] = Setting(default_factory=dict)

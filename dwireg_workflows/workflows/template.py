@@ -109,7 +109,7 @@ def init_template_wf(
     registering = [export_wf] if existing_template else [space_wf, export_wf]
     further = [each for each in (standard_wf, atlas_wf, fixels_wf) if each]
     drawing = [] if recipe.transforms_only else further
-    warnings = gather_node(len(further), "warnings")
+    warnings = gather_node(1 + len(further), "warnings")
     sections = gather_node(len(drawing), "sections")
     summary_wf = init_summary_wf(cohort, dataset=dataset)
 
@@ -161,8 +161,8 @@ def init_template_wf(
         ] if fixels_wf else []),
         *((each, sections, [("outputnode.section_file", f"in{n}")]) for n, each in enumerate(drawing, 1)),
         *([(sections, summary_wf, [("out", "inputnode.section_files")])] if drawing else []),
-        *((each, warnings, [("outputnode.warnings", f"in{n}")]) for n, each in enumerate(further, 1)),
-        *([(warnings, summary_wf, [("out", "inputnode.other_warnings")])] if further else []),
+        *((each, warnings, [("outputnode.warnings", f"in{n}")]) for n, each in enumerate([fods_wf, *further], 1)),
+        (warnings, summary_wf, [("out", "inputnode.other_warnings")]),
         (prepare_wf, summary_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
         (space_wf, summary_wf, [("outputnode.template_file", "inputnode.template_file"),
                                 ("outputnode.round_file", "inputnode.round_file")]),

@@ -65,8 +65,9 @@ def test_each_subject_gets_its_own_entries_when_only_some_build_the_template():
     checked = 0
     for node in (node for node in graph if isinstance(node, StageNode)):
         for earlier, _, function, _ in connections(graph, node):
-            if whose := function(subjects_behind(earlier)):
-                everyone = ["sub-01"] * ("summary_wf" in node.fullname) + ["sub-02", "sub-03"]
+            if any(whose := function(subjects_behind(earlier)) or ()):
+                all_scans = "summary_wf" in node.fullname or node.name == "further_responses"
+                everyone = ["sub-01"] * all_scans + ["sub-02", "sub-03"]
                 assert whose == (node.subject or everyone), node
                 checked += 1
     assert checked > 30

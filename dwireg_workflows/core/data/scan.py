@@ -8,7 +8,9 @@ from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import Image
 from dwireg_workflows.errors import InputError
 
-DWI_MAPS = ("tensor", "b0", "mean_dwi", "crossings", "adc", "fod")
+TISSUE_MAPS = "csf_density", "gm_density"
+"""The isotropic tissues that are fitted with FODs, in a response's order. A user's map cannot have such a name."""
+DWI_MAPS = ("tensor", "b0", "mean_dwi", "crossings", "adc", "fod", *TISSUE_MAPS)
 SCALAR_KINDS = ("fa", "md", "b0", "t1w", "t2w")
 """What a scan of one scalar image can be. It is also the name of its map."""
 

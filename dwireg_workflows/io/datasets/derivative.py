@@ -21,6 +21,7 @@ _IGNORED = """*.html
 *_dwimap.*
 *_dwiref.*
 *_metrics.json
+*_response.txt
 *_xfm.*
 figures/
 fixels/

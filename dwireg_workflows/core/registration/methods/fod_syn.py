@@ -53,7 +53,7 @@ class FODSyNSettings(Settings):
     measure: Literal["cc", "ssd"] = "cc"
     lmax: Literal[0, 2, 4, 6, 8] = 4
     window_mm: float = Setting(default=17.5, gt=0, le=100)
-    variance_floor: float = Setting(default=3e-3, ge=1e-8, le=10)
+    variance_floor: float = Setting(default=2e-3, ge=1e-8, le=10)
     update_smoothing_mm: float = Setting(default=10.0, gt=0, le=50)
     field_smoothing_mm: float = Setting(default=1.1, ge=0, le=50)
     step: float = Setting(default=0.25, gt=0, le=0.5)
