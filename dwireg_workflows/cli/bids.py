@@ -4,7 +4,7 @@ import hashlib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from dwireg_workflows.cli import flags, study_flags, template
+from dwireg_workflows.cli import flags, study, study_flags
 from dwireg_workflows.cli.marks import without_bad_scans
 from dwireg_workflows.errors import InputError
 
@@ -40,12 +40,12 @@ def run(options: Namespace) -> None:
         raise InputError(
             f"{options.out}: is the dataset itself. Choose another folder, such as derivatives/dwireg in it."
         )
-    session = template.start(options)
+    session = study.start(options)
     sources = find_scans(dataset, options.participant_label or (), options.bids_filter_file)
     if options.template:
         check_labels_are_free({label: source.in_file for label, source in sources.items()}, session.out)
     if options.level == "group":
-        template.build(session, without_bad_scans(session, sources), dataset)
+        study.build(session, without_bad_scans(session, sources), dataset)
         return
     sizes = session.check(sources, tolerant=session.recipe.template.skip_failed)
     session.check_output([], [])
@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
     folder = "participants-" + hashlib.sha256(" ".join(sources).encode()).hexdigest()[:10]
     session.run(
         init_participant_wf(list(sources), sizes=sizes, **session.workflow_options),
-        template.cohort_inputs(sources),
+        study.cohort_inputs(sources),
         subfolder=folder,
     )
     if not (session.out / "dataset_description.json").exists():

@@ -41,6 +41,8 @@ def pool_responses(
             f"The study mixes {len(pooled)} protocols: {listed}. Each has its own responses, so their fibre densities "
             "cannot be compared. Analyse them apart, or give the protocol a term in the statistics."
         )
+    for each in (each for each in pooled if not len(each.isotropic)):
+        _warn(f"{_described(each, scans)}: has no response for fluid, so any fluid is counted as fibre density.")
     return {"responses_file": save_archive(out_dir / "responses.npz", pooled)}
 
 

@@ -81,7 +81,7 @@ def test_the_default_follows_a_large_warp_and_large_ventricles(shared, tmp_path)
     assert warp["error_mm"] < 0.9 and ventricles["error_mm"] < 0.4
 
 
-CASES = ["known-prisma", "known-toshiba", "known-elition", "turned-head", "cohort", "multishell"]
+CASES = ["known-prisma", "known-toshiba", "known-elition", "turned-head", "cohort", "multishell", "sessions"]
 CASES += "cross-toshiba-vanderbilt", "cross-canon-prisma", "cross-prisma-elition"
 CASES += "loop", "known-lesion", *(f"standard-{kind}-{who}" for kind in ("fa", "t1w") for who in ("prisma", "elition"))
 

@@ -7,6 +7,8 @@ from dwireg_workflows.interfaces import BuildPerson, StageNode
 from dwireg_workflows.workflows.lists import entries, gather_node
 from dwireg_workflows.workflows.study.cohort import Cohort
 
+_ROUNDS = 3
+
 
 def init_people_wf(cohort: Cohort, *, name: str = "people_wf") -> Workflow:
     """Build each person's template from their scans.
@@ -38,7 +40,7 @@ def init_people_wf(cohort: Cohort, *, name: str = "people_wf") -> Workflow:
             ),
             f"build_{person.tag}",
             person.label,
-            **cohort.request("register", len(scans)),
+            **cohort.request("register", _ROUNDS * len(scans)),
         )
         for person, scans in cohort.scans_of.items()
     }
