@@ -1,4 +1,9 @@
-"""Deleting the files between stages that no stage needs any more."""
+"""Deleting the files between stages that no stage needs any more.
+
+Only tokens are dropped (see ``stages.records``): a cache knows them by name, so it stays valid without them. A token
+goes once every node that it was handed to has finished, unless one of those made anything but tokens from it. So a
+chain of rounds keeps its last link, from which any result can be made again, and nothing is registered twice.
+"""
 
 from collections import Counter
 from pathlib import Path
@@ -6,41 +11,49 @@ from typing import Any
 
 from nipype.pipeline.engine import MapNode
 
-from dwireg_workflows.interfaces import AlignSubject, AverageRound
 from dwireg_workflows.interfaces.gather import Gather
 from dwireg_workflows.interfaces.nodes import StageNode
+from dwireg_workflows.stages.calls import read_receipt
 from dwireg_workflows.stages.records import is_failure, is_token
 
 
 class Intermediates:
     def __init__(self, graph: Any) -> None:
         self._graph = graph
-        self._users: Counter[str] = Counter()
-        self._rounds_out: dict[Any, set[str]] = {}
+        self._offered: dict[Any, set[str]] = {}
+        self._takers: Counter[Any] = Counter()
+        """For each finished node, those after it that have yet to finish."""
+        self._holders: Counter[str] = Counter()
+        """For each token, the nodes that still offer it or that keep it."""
 
     def drop_used(self, node: Any, outputs: dict[str, Any]) -> None:
-        """Count who still needs each round's file. Stages after the rounds never let go, so the last round stays.
-
-        Nor do other packages' nodes, whose own files are never dropped.
-        """
-        gathers = isinstance(node.interface, Gather) and not isinstance(node, MapNode)
-        if not (gathers or isinstance(node, StageNode)):
-            self._rounds_out[node] = set()
+        """Note that a node has finished. Other packages' nodes keep all that they were offered, and all their own."""
+        is_stage = isinstance(node, StageNode)
+        if not (is_stage or (isinstance(node.interface, Gather) and not isinstance(node, MapNode))):
             return
-        own = self._rounds_out[node] = round_files(outputs | {"out_files": []})
-        users = list(self._graph.successors(node))
-        # The subjects' nodes take one entry of a list each, so together they use each file once.
-        sharers = sum(isinstance(user.interface, AlignSubject) for user in users) if gathers else 0
-        self._users.update(dict.fromkeys(own, len(users) - max(sharers - 1, 0)))
-        if gathers or isinstance(node.interface, AlignSubject | AverageRound):
-            used = round_files(node.inputs.get_traitsfree())
-            for earlier in self._graph.predecessors(node):
-                for file in used & self._rounds_out[earlier]:
-                    self._users[file] -= 1
-                    if not self._users[file]:
-                        Path(file).unlink(missing_ok=True)
+        self._offered[node], self._takers[node] = round_files(outputs), self._graph.out_degree(node)
+        self._holders.update(self._offered[node])
+        if is_stage and _keeps_its_inputs(node):
+            self._holders.update(round_files(node.inputs.get_traitsfree()))
+        for earlier in self._graph.predecessors(node):
+            self._takers[earlier] -= 1
+            if not self._takers[earlier]:
+                self._release(self._offered.pop(earlier))
+
+    def _release(self, files: set[str]) -> None:
+        self._holders.subtract(files)
+        for file in files:
+            if not self._holders[file]:
+                Path(file).unlink(missing_ok=True)
+
+
+def _keeps_its_inputs(node: StageNode) -> bool:
+    """A result may be deleted or asked for in another form, and a skipped subject is tried again by every run."""
+    receipt = read_receipt(node.output_dir())
+    return not receipt or bool(receipt["files"] or receipt["skipped"])
 
 
 def round_files(fields: dict[str, Any]) -> set[str]:
+    """The tokens among a node's inputs or outputs."""
     values = [each for value in fields.values() for each in (value if isinstance(value, list) else [value])]
     return {value for value in values if isinstance(value, str) and is_token(value) and not is_failure(value)}

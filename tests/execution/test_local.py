@@ -36,7 +36,7 @@ def started(words, work, node):
 
 
 def test_a_killed_driver_resumes_to_the_same_result(cohort, template, tmp_path):
-    words, work = template_words(cohort, tmp_path, "--transforms-only", "--drop-intermediates"), tmp_path / ".work"
+    words, work = template_words(cohort, tmp_path, "--transforms-only"), tmp_path / ".work"
     driver = started(words, work, "round3_wf.align_sub_01")
     driver.send_signal(signal.SIGSTOP)
     assert "in use by another run" in dwireg(*words, status=2)
@@ -94,7 +94,7 @@ def test_rounds_end_once_the_template_is_stable(cohort, tmp_path):
         QUICK.read_text().replace("rounds = 2\n\n", "rounds = 6\ntolerance_mm = 5\n\n")
     )
     dwireg(*template_words(cohort, tmp_path, "--transforms-only", "--config", tmp_path / "loose.toml"))
-    assert max(path.parents[1].name for path in tmp_path.glob(".work/**/average/round-*")) == "round5_wf"
+    assert {path.parents[1].name for path in tmp_path.rglob("round-*.npz")} == {"round5_wf"}
 
 
 def span():

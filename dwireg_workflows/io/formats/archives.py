@@ -1,10 +1,12 @@
 """Our own ``.npz`` files: any tree of the package's dataclasses, arrays and plain values, with a format version.
 
-Nothing is pickled, and a class is rebuilt only if the reader lists it.
+Nothing is pickled, and a class is rebuilt only if the reader lists it. Since version 2, a mask takes a bit a voxel, and
+an image that is mostly empty keeps only the voxels that are not. Every value comes back exactly.
 """
 
 import dataclasses
 import json
+import math
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from dwireg_workflows.core.data.image import scatter
 from dwireg_workflows.errors import InputError
-from dwireg_workflows.io.conventions.sidecars import FORMAT_VERSION, check_version
+from dwireg_workflows.io.conventions.sidecars import check_version
 from dwireg_workflows.io.files import PathLike, existing
 from dwireg_workflows.io.formats.stored_grid import StoredGrid, as_written
 from dwireg_workflows.io.writing import atomic
 
+ARCHIVE_VERSION = 2
 _RENAMED = {"Field": "DisplacementField", "Progress": "Convergence"}
 """Classes' names in version 1."""
 
@@ -25,10 +29,16 @@ _RENAMED = {"Field": "DisplacementField", "Progress": "Convergence"}
 def save_archive(path: PathLike, value: Any) -> Path:
     arrays: dict[str, Any] = {}
 
+    def store(array: np.ndarray) -> dict[str, Any]:
+        arrays[name := f"array{len(arrays)}"] = array
+        return {"array": name}
+
     def encode(item: Any) -> Any:
+        if isinstance(item, np.ndarray) and item.dtype == bool:
+            return {"bits": store(np.packbits(item)), "shape": item.shape}
         if isinstance(item, np.ndarray):
-            arrays[name := f"array{len(arrays)}"] = item
-            return {"array": name}
+            filled = _filled_voxels(item)
+            return store(item) if filled is None else {"values": store(item[filled]), "within": encode(filled)}
         if isinstance(item, StoredGrid):
             return encode(as_written(item))
         if dataclasses.is_dataclass(item):
@@ -40,10 +50,18 @@ def save_archive(path: PathLike, value: Any) -> Path:
             return [encode(each) for each in item]
         return item.item() if isinstance(item, np.generic) else item
 
-    index = json.dumps({"version": FORMAT_VERSION, "content": encode(value)})
+    index = json.dumps({"version": ARCHIVE_VERSION, "content": encode(value)})
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez(file, index=np.frombuffer(index.encode(), np.uint8), **arrays)
     return Path(path)
+
+
+def _filled_voxels(array: np.ndarray) -> np.ndarray | None:
+    """Where an image has any bit set, even the sign of a zero; None unless leaving out the rest saves a third."""
+    if array.ndim < 3 or array.dtype != np.float32 or not array.size:
+        return None
+    filled = np.bitwise_or.reduce(array.view(np.uint32), axis=tuple(range(3, array.ndim))) != 0
+    return filled if filled.mean() < 2 / 3 else None
 
 
 def load_archive(path: PathLike, classes: Iterable[type], field: str | None = None) -> Any:
@@ -58,6 +76,10 @@ def load_archive(path: PathLike, classes: Iterable[type], field: str | None = No
             return item
         if "array" in item:
             return archive[item["array"]]
+        if "bits" in item:
+            return np.unpackbits(decode(item["bits"]), count=math.prod(item["shape"])).view(bool).reshape(item["shape"])
+        if "values" in item:
+            return scatter(decode(item["values"]), decode(item["within"]))
         fields = {key: decode(each) for key, each in item["fields"].items()}
         return known[item["class"]](**fields) if "class" in item else fields
 
@@ -65,7 +87,7 @@ def load_archive(path: PathLike, classes: Iterable[type], field: str | None = No
     try:
         with np.load(file, allow_pickle=False) as archive:
             index = json.loads(archive["index"].tobytes())
-            check_version(path, index["version"])
+            check_version(path, index["version"], ARCHIVE_VERSION)
             return decode(index["content"]["fields"][field] if field else index["content"])
     except InputError:
         raise

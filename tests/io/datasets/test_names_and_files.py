@@ -77,12 +77,24 @@ def test_text_stays_text_in_tables(tmp_path):
 def test_archives(tmp_path):
     path = save_archive(tmp_path / "a.npz", {"x": [np.arange(3), None, {"class": "text"}]})
     assert repr(load_archive(path, ())) == repr({"x": [np.arange(3), None, {"class": "text"}]})
-    np.savez(path, index=np.frombuffer(b'{"version": 2}', np.uint8))
+    np.savez(path, index=np.frombuffer(b'{"version": 3}', np.uint8))
     with pytest.raises(InputError, match="Upgrade"):
         load_archive(path, ())
     path.write_bytes(b"PK")
     with pytest.raises(InputError, match="damaged"):
         load_archive(path, ())
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_archives_leave_out_empty_voxels_and_lose_no_bit(tmp_path, rng, order):
+    mask = rng.random((21, 22, 23)) < 0.2
+    fods = np.where(mask[..., None], rng.normal(size=(*mask.shape, 15)), 0).astype("f4", order)
+    fods[0, 0, :2] = [[-0.0], [np.nan]]
+    arrays = [mask.astype(bool, order), fods, fods[..., 0], np.zeros((3, 3, 3), "f4"), np.zeros((0, 3, 3), "f4")]
+    path = save_archive(tmp_path / "a.npz", arrays)
+    assert path.stat().st_size < 0.25 * fods.nbytes
+    for saved, loaded in zip(arrays, load_archive(path, ()), strict=True):
+        assert (loaded.shape, loaded.dtype, loaded.tobytes()) == (saved.shape, saved.dtype, saved.tobytes())
 
 
 @pytest.fixture
