@@ -37,8 +37,10 @@ def results(scratch: Path, sizes: list[float]) -> Iterator[dict[str, Any]]:
             "grid": " x ".join(map(str, grid.shape)),
             "million voxels": float(np.prod(grid.shape) / 1e6),
             "register, s": transforms.seconds,
+            "register, core-s": transforms.cpu_seconds,
             "register, GB": transforms.total_gb,
             "then DWI and report, s": images.seconds,
+            "DWI, core-s": images.cpu_seconds,
             "DWI, GB": images.total_gb,
             "error, mm": float(error.mean()),
         }

@@ -18,7 +18,7 @@ def _intrinsic(name: str) -> Any:
     return Deferred(lambda: getattr(import_module("dwireg_workflows._compute.lane_intrinsics"), name))
 
 
-load, store, splat, total = map(_intrinsic, ("load", "store", "splat", "total"))
+load, store, splat, total, larger = map(_intrinsic, ("load", "store", "splat", "total", "larger"))
 
 
 def padded(data: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -88,6 +88,13 @@ def in_batches(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     return parallel_map(lambda task: task(), tasks)
+
+
+def pipeline(items: Iterator[T], use: Callable[[T], Any]) -> None:
+    """``use`` each item in turn, while the next is being made. No item may be None."""
+    item = next(items, None)
+    while item is not None:
+        item, _ = side_by_side(partial(next, items, None), partial(use, item))
 
 
 def run_parallel(loop: Callable[..., Any], count: int, *arguments: Any, grain: int = 2048) -> None:

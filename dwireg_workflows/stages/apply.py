@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dwireg_workflows.core.data.image import DWI, Image
-from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi
+from dwireg_workflows.core.imaging.dwi_resampling import stream_dwi
 from dwireg_workflows.core.imaging.interpolation import Interpolation
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models.fbf import FBFSettings
@@ -99,7 +99,7 @@ def apply_transforms(
         if not mask_file:
             mask = with_bright_voxels(mask, dwi)
         gradients = load_gradient_table(output_grad_file) if output_grad_file else None
-        moved = resample_dwi(dwi, mask, transform, grid, gradients, FBFSettings.parse(fbf), interpolation or "cubic")
+        moved = stream_dwi(dwi, mask, transform, grid, gradients, FBFSettings.parse(fbf), interpolation or "cubic")
         return save_dwi(out_file, moved)
     header, resampler = open_image(in_file), Resampler(transform, grid)
     if not resampler.share(np.ones(header.grid.shape, np.float32), header.grid).any():

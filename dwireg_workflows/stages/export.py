@@ -13,7 +13,7 @@ from dwireg_workflows.core.data.image import Image
 from dwireg_workflows.core.data.scan import TISSUE_MAPS
 from dwireg_workflows.core.evaluation.metrics import inverse_error, regularity
 from dwireg_workflows.core.evaluation.quality import agreement, judged, looks_wrong
-from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi
+from dwireg_workflows.core.imaging.dwi_resampling import stream_dwi
 from dwireg_workflows.core.imaging.interpolation import within
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models.fbf import FBFSettings
@@ -128,8 +128,31 @@ def write_moved(
     **sidecar: Any,
 ) -> Outputs:
     """Write a subject's images on a grid. Tensors are reoriented by ``rotations``, or else by the method's strategy."""
-    layout, scan = OutputSettings.parse(output), subject.scan
+    layout = OutputSettings.parse(output)
     resampler = Resampler(without_folds(DisplacementField.from_transform(transform, grid)), grid)
+    written: Outputs = {}
+    for name, own in subject.carried_maps().items():  # first, since reading the DWI again silences warnings
+        written |= save_carried(names, {name: own.moved(resampler).image}, layout, **sidecar)
+    write_maps = partial(_write_maps, names, subject, resampler, method, layout, rotations, sidecar)
+    if not layout.dwi or subject.gradients is None:
+        return write_maps() | written
+    maps, dwi = side_by_side(write_maps, subject.dwi)  # unpacking a file keeps only one core busy
+    field, mask = resampler.field, subject.mask
+    del write_maps, resampler, subject  # the DWI needs the room
+    moved = stream_dwi(dwi, mask, field, grid, settings=FBFSettings.parse(fbf))
+    return maps | written | {"dwi_file": save_dwi(names["dwi"], moved, SkullStripped=False, **sidecar)}
+
+
+def _write_maps(
+    names: Names,
+    subject: Subject,
+    resampler: Resampler,
+    method: str,
+    layout: OutputSettings,
+    rotations: Image | None,
+    sidecar: dict[str, Any],
+) -> Outputs:
+    scan, grid = subject.scan, resampler.grid
     maps = {}
     if tensors := scan.maps.get("tensor"):
         maps = tensor_maps(resampler(tensors, reorientation=rotations or find_method(method).tensors))
@@ -142,11 +165,4 @@ def write_moved(
     maps |= {name: resampler(scan.maps[name]) for name in TISSUE_MAPS if name in scan.maps}
     if subject.source and subject.gradients is None and "fod" in maps:  # its tensors only stand in for the FODs
         maps = {name: maps[name] for name in ("fod", "mask", "log_jacobian")}
-    written = save_maps(names, maps, layout, **sidecar)
-    for name, own in subject.carried_maps().items():
-        written |= save_carried(names, {name: own.moved(resampler).image}, layout, **sidecar)
-    if layout.dwi and subject.gradients is not None:
-        del maps
-        dwi = resample_dwi(subject.dwi(), subject.mask, resampler.field, grid, settings=FBFSettings.parse(fbf))
-        written["dwi_file"] = save_dwi(names["dwi"], dwi, SkullStripped=False, **sidecar)
-    return written
+    return save_maps(names, maps, layout, **sidecar)

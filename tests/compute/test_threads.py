@@ -11,6 +11,7 @@ from dwireg_workflows._compute.threads import (
     current_team,
     parallel_map,
     parallel_sum,
+    pipeline,
     run_parallel,
     side_by_side,
     use_threads,
@@ -24,6 +25,19 @@ def test_order_is_kept_and_errors_are_raised_from_any_thread():
             with pytest.raises(ZeroDivisionError):
                 parallel_map(lambda n: 1 / n, range(first, first + 40))
         assert current_team().spare == 2
+
+
+def test_a_pipeline_uses_each_item_in_order_while_the_next_is_made():
+    used, meeting = [], threading.Barrier(2, timeout=30)
+
+    def items():
+        for number in range(5):
+            yield number
+            meeting.wait()
+
+    with use_threads(2):
+        pipeline(items(), lambda number: (meeting.wait(), used.append(number)))
+    assert used == [0, 1, 2, 3, 4]
 
 
 @settings(derandomize=True, deadline=None, max_examples=200)

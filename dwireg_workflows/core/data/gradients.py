@@ -34,6 +34,10 @@ class Gradients:
     def weighted(self) -> np.ndarray:
         return (self.bvalues > B0_LIMIT) & self.directions.any(axis=1)
 
+    def same_volumes(self, other: "Gradients") -> bool:
+        """Whether the two tables have the same b-values, volume by volume."""
+        return self.bvalues.shape == other.bvalues.shape and np.allclose(self.bvalues, other.bvalues)
+
     def count_directions(self, volumes: np.ndarray) -> int:
         """How many different axes these volumes measure."""
         axes = self.directions[volumes]

@@ -130,6 +130,10 @@ class Grid:
             step[old, 3] = self.shape[old] - 1 if flipped[new] else 0
         return Grid(tuple(self.shape[old] for old in order), self.affine @ step)
 
+    def transposed(self) -> "Grid":
+        """The same voxels, with the axes in reverse order."""
+        return self.rearranged((2, 1, 0), (False, False, False))
+
     def to_canonical(self, data: np.ndarray) -> np.ndarray:
         """A view of an array on this grid, as it lies on ``canonical()``."""
         order, flipped = self._nearest_ras()

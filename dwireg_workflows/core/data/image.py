@@ -1,5 +1,6 @@
 """Images that say what they are."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -57,6 +58,37 @@ class DWI:
         for index in np.flatnonzero(volumes):
             total += self.data[..., index]
         return floats(total / np.float32(volumes.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Float32 volumes that are made as they are asked for, and only once. ``shape`` is (X, Y, Z, G)."""
+
+    shape: tuple[int, ...]
+    volumes: Iterator[np.ndarray]
+
+    def whole(self) -> np.ndarray:
+        out = np.empty(self.shape, np.float32, order="F")
+        for index, volume in enumerate(self.volumes):
+            out[..., index] = volume
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedDWI:
+    """A DWI that can be written without ever being whole."""
+
+    data: Series
+    grid: Grid
+    gradients: Gradients
+
+    def whole(self) -> DWI:
+        return DWI(self.data.whole(), self.grid, self.gradients)
+
+
+def as_stored(data: np.ndarray) -> np.ndarray:
+    """A series seen as (Z, Y, X, G), on its grid's ``transposed()``. That walks one from a file in memory's order."""
+    return data.transpose(2, 1, 0, 3)
 
 
 def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -1,19 +1,24 @@
 """Moving raw DWI: reorient each voxel's signal where it lies, then interpolate once."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 
 from dwireg_workflows._compute.lanes import WIDTH
+from dwireg_workflows._compute.threads import in_blocks
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.grid import Grid
-from dwireg_workflows.core.data.image import DWI
-from dwireg_workflows.core.imaging.filters import dilate
-from dwireg_workflows.core.imaging.interpolation import Interpolation, sample, within
-from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings, decompose
-from dwireg_workflows.core.models.response import Tissues
+from dwireg_workflows.core.data.image import DWI, Series, StreamedDWI, as_stored, floats, scatter
+from dwireg_workflows.core.imaging.interpolation import Interpolation, interpolator, within
+from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings
+from dwireg_workflows.core.reorient.in_place import reorient_signals, with_margin
 from dwireg_workflows.core.reorient.watson import recompose
 from dwireg_workflows.core.transforms.base import Transform
 from dwireg_workflows.core.transforms.field import DisplacementField
 from dwireg_workflows.core.transforms.jacobian import jacobians
+
+_BLOCK = 16384
 
 
 def resample_dwi(
@@ -30,13 +35,25 @@ def resample_dwi(
     By default the ``gradients`` are the source's, reoriented by the transform's overall rotation, so that a rigid
     transform needs nothing from the model.
     """
-    settings = settings or FBFSettings()
-    if settings.axial_diffusivity is None:
-        settings = settings.model_copy(update={"axial_diffusivity": Tissues(dwi, mask).axial_diffusivity()})
-    near = dilate(mask, dwi.grid, 2 * float(dwi.grid.voxel_size.max())) | mask
-    signals, gradients = _turned(decompose(dwi, near, settings), transform, gradients, settings.keep_residual)
-    surroundings = dwi.data if _same_volumes(gradients, dwi.gradients) else None
-    return DWI(_moved(signals, near, dwi.grid, surroundings, transform, grid, interpolation), grid, gradients)
+    copy = DWI(np.array(dwi.data, np.float32, order="F"), dwi.grid, dwi.gradients)
+    return stream_dwi(copy, mask, transform, grid, gradients, settings, interpolation).whole()
+
+
+def stream_dwi(
+    dwi: DWI,
+    mask: np.ndarray,
+    transform: Transform,
+    grid: Grid,
+    gradients: Gradients | None = None,
+    settings: FBFSettings | None = None,
+    interpolation: Interpolation = "cubic",
+) -> StreamedDWI:
+    """Like ``resample_dwi``, in little more memory than the source takes. The source's values are overwritten."""
+    near = with_margin(mask, dwi.grid)
+    local, gradients = _local_changes(transform, dwi.grid, near, dwi.gradients, gradients)
+    floor = min(0.0, float(dwi.data.min())) if gradients.same_volumes(dwi.gradients) else 0.0
+    reoriented = reorient_signals(dwi, mask, near, local, gradients, settings or FBFSettings(), overwrite=True)
+    return _moved(reoriented, transform, grid, interpolation, floor)
 
 
 def resample_decomposition(
@@ -45,49 +62,42 @@ def resample_decomposition(
     grid: Grid,
     gradients: Gradients | None = None,
     keep_residual: bool = True,
-) -> DWI:
-    """Like ``resample_dwi``, from a decomposition. Voxels outside its mask are zero."""
-    signals, gradients = _turned(parts, transform, gradients, keep_residual)
-    return DWI(_moved(signals, parts.mask, parts.grid, None, transform, grid, "cubic"), grid, gradients)
+) -> StreamedDWI:
+    """Like ``stream_dwi``, from a decomposition. Voxels outside its mask are zero."""
+    local, gradients = _local_changes(transform, parts.grid, parts.mask, parts.gradients, gradients)
+    signals = recompose(parts, local, gradients, keep_residual, gradients.same_volumes(parts.gradients))
+    return _moved(DWI(scatter(signals, parts.mask), parts.grid, gradients), transform, grid, "cubic", 0.0)
 
 
-def _same_volumes(first: Gradients, second: Gradients) -> bool:
-    return first.bvalues.shape == second.bvalues.shape and np.allclose(first.bvalues, second.bvalues)
-
-
-def _turned(
-    parts: Decomposition, transform: Transform, gradients: Gradients | None, keep_residual: bool
+def _local_changes(
+    transform: Transform, source: Grid, region: np.ndarray, measured: Gradients, wanted: Gradients | None
 ) -> tuple[np.ndarray, Gradients]:
-    inverse = DisplacementField.from_transform(transform.inverse(), parts.grid)
-    forward = jacobians(inverse, parts.mask)
-    if gradients is None:
+    """The transform's Jacobians in a region of its source, and the gradients of the target."""
+    inverse = DisplacementField.from_transform(transform.inverse(), source)
+    forward = jacobians(inverse, region)
+    if wanted is None:
         left, _, right = np.linalg.svd(forward.mean(axis=0, dtype=float))
-        gradients = Gradients(parts.gradients.bvalues, parts.gradients.directions @ (left @ right).T)
+        wanted = Gradients(measured.bvalues, measured.directions @ (left @ right).T)
     forward[~(np.abs(np.linalg.det(forward)) > 1e-6)] = inverse.linear[:3, :3]
-    same_volumes = _same_volumes(gradients, parts.gradients)
-    return recompose(parts, np.linalg.inv(forward), gradients, keep_residual, same_volumes), gradients
+    return np.linalg.inv(forward), wanted
 
 
-def _moved(
-    signals: np.ndarray,
-    mask: np.ndarray,
-    source: Grid,
-    surroundings: np.ndarray | None,
-    transform: Transform,
-    grid: Grid,
-    interpolation: Interpolation,
-) -> np.ndarray:
-    """Interpolate a few volumes at a time, so that no second copy of the series is ever whole."""
-    positions = DisplacementField.from_transform(transform, grid).positions()
-    inside = within(source, positions)
-    points, out = positions[inside], np.zeros((*grid.shape, signals.shape[1]), np.float32, order="F")
-    for first in range(0, signals.shape[1], WIDTH):
-        volumes = slice(first, first + WIDTH)
-        chunk = np.zeros((*mask.shape, signals[:, volumes].shape[1]), np.float32)
-        if surroundings is not None:
-            chunk[:] = surroundings[..., volumes]
-        # Neither the model nor a spline's overshoot may invent negative signal.
-        floor = min(0.0, float(chunk.min()))
-        chunk[mask] = signals[:, volumes]
-        out[..., volumes][inside] = np.maximum(sample(chunk, source, points, interpolation), floor)
-    return out
+def _moved(dwi: DWI, transform: Transform, grid: Grid, interpolation: Interpolation, floor: float) -> StreamedDWI:
+    """Interpolate a few volumes at a time. Neither the model nor a spline's overshoot may go below ``floor``."""
+    points = floats(as_stored(DisplacementField.from_transform(transform, grid).positions())).reshape(-1, 3)
+    inside, count = within(dwi.grid, points), dwi.data.shape[3]
+
+    def fill(out: np.ndarray, values_at: Callable[[np.ndarray], np.ndarray], block: slice) -> None:
+        np.maximum(values_at(points[block]).T, floor, out=out[:, block])
+        out[:, block][:, ~inside[block]] = 0
+
+    def volumes() -> Iterator[np.ndarray]:
+        for first in range(0, count, WIDTH):
+            chunk = as_stored(dwi.data)[..., first : first + WIDTH]
+            out = np.empty((chunk.shape[3], len(points)), np.float32)
+            in_blocks(
+                partial(fill, out, interpolator(chunk, dwi.grid.transposed(), interpolation)), len(points), _BLOCK
+            )
+            yield from (volume.reshape(grid.shape, order="F") for volume in out)
+
+    return StreamedDWI(Series((*grid.shape, count), volumes()), grid, dwi.gradients)

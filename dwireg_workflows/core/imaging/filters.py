@@ -55,15 +55,3 @@ def smooth(data: np.ndarray, grid: Grid, sigma_mm: float, onto: Grid | None = No
 def dilate(mask: np.ndarray, grid: Grid, distance_mm: float) -> np.ndarray:
     """The mask grown by about a distance (a rounded box rather than a ball)."""
     return smooth(mask, grid, distance_mm / 1.5) > 0.067
-
-
-def spline_coefficients(data: np.ndarray, rim: int) -> np.ndarray:
-    """The coefficients of the cubic B-spline that passes through the data; the edges repeat ``rim`` times."""
-
-    def prefilter(size: int) -> np.ndarray:
-        at_knots = (4 * np.eye(size) + np.eye(size, k=1) + np.eye(size, k=-1)) / 6
-        at_knots[0, 0] += 1 / 6
-        at_knots[-1, -1] += 1 / 6
-        return np.pad(np.linalg.inv(at_knots), [(rim, rim), (0, 0)], "edge")
-
-    return along_axes(data, [prefilter(size) for size in data.shape[:3]])

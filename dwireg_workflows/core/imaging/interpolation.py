@@ -1,17 +1,18 @@
 """Values of an image between its voxels. Beyond the grid the nearest edge repeats; see ``within``."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from dwireg_workflows._compute import lanes
 from dwireg_workflows._compute.kernels import inline, kernel
 from dwireg_workflows._compute.lanes import WIDTH, load, splat, store, total
 from dwireg_workflows._compute.matrix3 import apply, as_tuples, blend, read_vector, transpose, write_vector
 from dwireg_workflows._compute.threads import run_parallel
 from dwireg_workflows.core.data.grid import Grid, move
 from dwireg_workflows.core.data.image import floats
-from dwireg_workflows.core.imaging.filters import spline_coefficients
+from dwireg_workflows.core.imaging.prefilter import spline_coefficients
 
 Interpolation = Literal["nearest", "linear", "cubic"]
 
@@ -33,11 +34,19 @@ def sample(data: np.ndarray, grid: Grid, points: np.ndarray, interpolation: Inte
         index = np.rint(np.nan_to_num(move(grid.world_to_voxel, flat)))
         out = channels[tuple(np.clip(index, 0, np.array(grid.shape) - 1).astype(np.intp).T)]
     elif interpolation == "cubic":
-        out = SplineImage(channels, grid).values(flat)[:, : channels.shape[3]]
+        out = interpolator(channels, grid, interpolation)(flat)
     else:
         out = np.empty((len(flat), channels.shape[3]), np.float32)
         run_parallel(_trilinear, len(flat), floats(channels), *to_voxel_arguments(grid), flat, out)
     return out.reshape(points.shape[:-1] + data.shape[3:])
+
+
+def interpolator(data: np.ndarray, grid: Grid, interpolation: Interpolation) -> Callable[[np.ndarray], np.ndarray]:
+    """``sample`` for many lists (N, 3) of points: the data (X, Y, Z, C) are prepared only once."""
+    if interpolation != "cubic":
+        return partial(sample, floats(data), grid, interpolation=interpolation)
+    spline = SplineImage(data, grid)
+    return lambda points: spline.values(points)[:, : data.shape[3]]
 
 
 def to_voxel_arguments(grid: Grid) -> tuple[Any, Any]:
@@ -50,17 +59,15 @@ class SplineImage:
     """An image as a cubic B-spline, with exact spatial derivatives. Channels are padded to whole lanes."""
 
     def __init__(self, data: np.ndarray, grid: Grid) -> None:
-        data = data.reshape(*grid.shape, -1)
-        data = lanes.padded(data) if data.shape[3] % WIDTH else data
         # Two repeated voxels on every side let the kernel read its 4x4x4 block without tests.
-        self._coefficients = spline_coefficients(data, rim=2)
+        self._coefficients = spline_coefficients(data.reshape(*grid.shape, -1), rim=2)
         self._to_voxel = to_voxel_arguments(grid)
-        self.channels = data.shape[3]
+        self.channels = self._coefficients.shape[3]
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """(N, channels) at world points (N, 3)."""
         out = np.empty((len(points), self.channels), np.float32)
-        run_parallel(_cubic, len(points), self._coefficients, *self._to_voxel, points, out, _NO_SLOPES)
+        run_parallel(_cubic_values, len(points), self._coefficients, *self._to_voxel, points, out)
         return out
 
     def values_and_slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,9 +82,6 @@ class SplineImage:
         out = np.empty((len(slopes), 3), np.float32)
         run_parallel(_chain, len(slopes), slopes, by_values, self._to_voxel[0], out, grain=16384)
         return out
-
-
-_NO_SLOPES = np.empty((0, 3, WIDTH), np.float32)
 
 
 @inline
@@ -122,6 +126,38 @@ def _cubic_taps(index: float, padded_size: int) -> Any:
 
 
 @kernel
+def _cubic_values(start: int, stop: int, data: Any, matrix: Any, offset: Any, points: Any, out: Any) -> None:
+    channels = data.shape[3]
+    row = data.shape[2] * channels
+    plane = data.shape[1] * row
+    # With an inner loop over the channels, the compiler would first work out all 64 addresses, at twice the cost.
+    for c in range(0, channels, WIDTH):
+        for n in range(start, stop):
+            index = blend(1.0, apply(matrix, read_vector(points, n)), 1.0, offset)
+            x, wx, _ = _cubic_taps(index[0], data.shape[0])
+            y, wy, _ = _cubic_taps(index[1], data.shape[1])
+            z, wz, _ = _cubic_taps(index[2], data.shape[2])
+            at = x * plane + y * row + z * channels + c
+            a, b = _sheet(data, at, row, wy, wz), _sheet(data, at + plane, row, wy, wz)
+            p, q = _sheet(data, at + 2 * plane, row, wy, wz), _sheet(data, at + 3 * plane, row, wy, wz)
+            store(out, n * channels + c, (wx[0] * a + wx[1] * b) + (wx[2] * p + wx[3] * q))
+
+
+@inline
+def _sheet(data: Any, at: int, row: int, wy: Any, wz: Any) -> Any:
+    a, b = _line(data, at, wz), _line(data, at + row, wz)
+    p, q = _line(data, at + 2 * row, wz), _line(data, at + 3 * row, wz)
+    return wy[0] * a + wy[1] * b + wy[2] * p + wy[3] * q
+
+
+@inline
+def _line(data: Any, at: int, wz: Any) -> Any:
+    step = data.shape[3]
+    a, b, p, q = load(data, at), load(data, at + step), load(data, at + 2 * step), load(data, at + 3 * step)
+    return wz[0] * a + wz[1] * b + wz[2] * p + wz[3] * q
+
+
+@kernel
 def _cubic(start: int, stop: int, data: Any, matrix: Any, offset: Any, points: Any, out: Any, slopes: Any) -> None:
     channels = data.shape[3]
     row = data.shape[2] * channels
@@ -146,10 +182,9 @@ def _cubic(start: int, stop: int, data: Any, matrix: Any, offset: Any, points: A
                 value, along_x = value + wx[i] * sheet, along_x + dx[i] * sheet
                 along_y, along_z = along_y + wx[i] * sheet_y, along_z + wx[i] * sheet_z
             store(out, n * channels + c, value)
-            if len(slopes):
-                store(slopes, 3 * n * channels + c, along_x)
-                store(slopes, (3 * n + 1) * channels + c, along_y)
-                store(slopes, (3 * n + 2) * channels + c, along_z)
+            store(slopes, 3 * n * channels + c, along_x)
+            store(slopes, (3 * n + 1) * channels + c, along_y)
+            store(slopes, (3 * n + 2) * channels + c, along_z)
 
 
 @kernel

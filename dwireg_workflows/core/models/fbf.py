@@ -15,11 +15,15 @@ from pydantic import Field as Setting
 
 from dwireg_workflows.core.data.gradients import Gradients, Shell
 from dwireg_workflows.core.data.grid import Grid
-from dwireg_workflows.core.data.image import DWI, floats
-from dwireg_workflows.core.models.active_set import solve_sparse
+from dwireg_workflows.core.data.image import DWI, as_stored, floats
+from dwireg_workflows.core.models.lasso import solve_lasso
 from dwireg_workflows.core.models.response import Tissues
 from dwireg_workflows.core.settings import Settings
 from dwireg_workflows.core.sphere.directions import hemisphere
+
+_SLACK = 0.03
+"""The fit ends this near to the optimum, as a share of the noise; see ``solve_lasso``."""
+_ENOUGH_VOXELS = 100_000
 
 
 class FBFSettings(Settings):
@@ -58,9 +62,17 @@ class Decomposition:
         return self.gradients.bands() if self.banded else self.gradients.runs_as_shells()
 
 
+def axial_diffusivity(dwi: DWI, mask: np.ndarray) -> float:
+    """Of single fibres. A fine scan is thinned to about the voxels of an ordinary one, which say the same."""
+    step = max(round((mask.sum() / _ENOUGH_VOXELS) ** (1 / 3)), 1)
+    thin = np.s_[::step, ::step, ::step]
+    grid = Grid(mask[thin].shape, dwi.grid.affine * [step, step, step, 1])
+    return Tissues(DWI(as_stored(dwi.data[thin]), grid.transposed(), dwi.gradients), mask[thin].T).axial_diffusivity()
+
+
 def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None) -> Decomposition:
     settings = settings or FBFSettings()
-    diffusivity = settings.axial_diffusivity or Tissues(dwi, mask).axial_diffusivity()
+    diffusivity = settings.axial_diffusivity or axial_diffusivity(dwi, mask)
     signals, axes = floats(dwi.data[mask]), hemisphere(settings.directions)
     shells = []
     for shell in dwi.gradients.bands():
@@ -73,7 +85,8 @@ def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None) -
         values = on_shell(signals, dwi.gradients, shell)
         sizes = np.sqrt(np.square(values).mean(axis=1)) + 1e-30
         values /= sizes[:, None]
-        counts, atoms, weights = solve_sparse(design / lengths, values, settings.sparsity * len(fibres) / len(axes))
+        penalty = settings.sparsity * len(fibres) / len(axes)
+        counts, atoms, weights = solve_lasso(design / lengths, values, penalty, _SLACK)
         weights *= np.repeat(sizes, counts) / floats(lengths)[atoms]
         shells.append(ShellWeights(kappa, np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]), atoms, weights))
     return Decomposition(dwi.grid, mask, dwi.gradients, signals, axes, shells, banded=True)
@@ -81,7 +94,7 @@ def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None) -
 
 def on_shell(signals: np.ndarray, gradients: Gradients, band: Shell) -> np.ndarray:
     """A band's signals, as if all had its mean b-value."""
-    values = signals[:, band.volumes]
+    values = signals.take(band.volumes, axis=1)
     return decayed(values, signals, gradients, band.bvalue / gradients.bvalues[band.volumes]) if band.spread else values
 
 

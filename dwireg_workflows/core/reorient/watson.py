@@ -3,15 +3,16 @@
 This is section 2.3 and eq. 6 of Yap and Shen; see ``models.fbf``.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from dwireg_workflows._compute.kernels import kernel
-from dwireg_workflows._compute.matrix3 import apply, cofactors, dot, read_matrix, read_vector, transpose, unit
+from dwireg_workflows._compute import lanes
+from dwireg_workflows._compute.kernels import inline, kernel
+from dwireg_workflows._compute.lanes import WIDTH, load, splat, store
+from dwireg_workflows._compute.matrix3 import apply, cofactors, read_matrix, read_vector, transpose, unit
 from dwireg_workflows._compute.threads import in_blocks
-from dwireg_workflows.core.data.gradients import Gradients
+from dwireg_workflows.core.data.gradients import Gradients, Shell
 from dwireg_workflows.core.data.image import floats
 from dwireg_workflows.core.models.fbf import Decomposition, ShellWeights, decayed, on_shell
 from dwireg_workflows.core.reorient.profile import profile_amplitudes
@@ -49,11 +50,11 @@ def recompose(
                 still = np.broadcast_to(np.eye(3, dtype=np.float32), local.shape)
                 residual = on_shell(signals, source, shell)
                 residual -= _evaluate(weights, rows, decomposition.axes, still, measured)
-                lmax = min(4, harmonics.lmax_of(max(1, int(shell.directions / 1.3)))) or 2 * (shell.directions >= 6)
-                smooth = residual @ floats(harmonics.fitting_matrix(measured, lmax, 1e-5).T)
+                fit, basis = smoothers[index - 1]
+                smooth = residual @ fit
                 model += profile_amplitudes(smooth, local, directions)
                 if same_volumes:
-                    model += residual - smooth @ floats(harmonics.basis(measured, lmax).T)
+                    model += residual - smooth @ basis
             return model
 
         unweighted = ~gradients.weighted
@@ -77,25 +78,46 @@ def recompose(
             out[rows, shell.volumes] = low * np.minimum(high / low, 1) ** share
 
     shells, wanted = decomposition.bands(), gradients.shells()
+    smoothers = [_smoother(source, shell) for shell in shells]
     levels = np.array([0, *(shell.bvalue for shell in shells)])
     in_blocks(fill, len(out), _BLOCK)
     return out
 
 
+def _smoother(gradients: Gradients, shell: Shell) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that take a shell's values to the harmonics that it can determine, and back."""
+    lmax = min(4, harmonics.lmax_of(max(1, int(shell.directions / 1.3)))) or 2 * (shell.directions >= 6)
+    measured = gradients.directions[shell.volumes]
+    return floats(harmonics.fitting_matrix(measured, lmax, 1e-5).T), floats(harmonics.basis(measured, lmax).T)
+
+
 def _evaluate(shell: ShellWeights, rows: slice, axes: np.ndarray, jacobians: np.ndarray, at: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(jacobians), len(at)), np.float32)
+    directions = lanes.padded(at.T * np.sqrt(-shell.kappa))
+    out = np.zeros((len(jacobians), directions.shape[1]), np.float32)
     sparse = shell.starts[rows.start : rows.stop + 1], shell.atoms, shell.weights
-    _sum_atoms(*sparse, axes, float(shell.kappa), floats(jacobians), np.ascontiguousarray(at, float), out)
-    return out
+    _sum_atoms(*sparse, axes, floats(jacobians), directions, out)
+    return out[:, : len(at)]
 
 
 @kernel
-def _sum_atoms(
-    starts: Any, atoms: Any, weights: Any, axes: Any, kappa: float, jacobians: Any, at: Any, out: Any
-) -> None:
+def _sum_atoms(starts: Any, atoms: Any, weights: Any, axes: Any, jacobians: Any, directions: Any, out: Any) -> None:
+    """``directions`` (3, whole lanes) are scaled by the root of -kappa."""
+    count = directions.shape[1]
     for n in range(len(out)):
         forward = transpose(cofactors(read_matrix(jacobians, n)))  # the inverse, but for a factor
         for k in range(starts[n], starts[n + 1]):
             axis = unit(apply(forward, read_vector(axes, atoms[k] - 1))) if atoms[k] else (0.0, 0.0, 0.0)
-            for g in range(len(at)):
-                out[n, g] += weights[k] * math.exp(np.float32(kappa * dot(axis, read_vector(at, g)) ** 2))
+            x, y, z, weight = splat(axis[0]), splat(axis[1]), splat(axis[2]), splat(weights[k])
+            for g in range(0, count, WIDTH):
+                along = x * load(directions, g) + y * load(directions, count + g) + z * load(directions, 2 * count + g)
+                store(out, n * count + g, load(out, n * count + g) + weight * _decay(along * along))
+
+
+@inline
+def _decay(x: Any) -> Any:
+    """exp(-x) of lanes that are not negative, to 2e-6: a Taylor series at x / 16, inverted and squared four times."""
+    y = (1 / 16) * x
+    root = 1.0 / (1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + (1 / 120) * y)))))
+    for _ in range(4):
+        root = root * root
+    return root

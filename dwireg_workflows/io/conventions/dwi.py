@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from dwireg_workflows.core.data.grid import Box
-from dwireg_workflows.core.data.image import DWI
+from dwireg_workflows.core.data.image import DWI, StreamedDWI
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.conventions.gradients.finding import find_gradients
 from dwireg_workflows.io.conventions.gradients.tables import GradientTable, mrtrix_rows, read_gradients, write_gradients
@@ -37,7 +37,7 @@ def read_dwi(header: Header, table: GradientTable, box: Box | None = None) -> DW
     return DWI(data, header.grid.crop(box) if box else header.grid, table.gradients)
 
 
-def save_dwi(path: PathLike, dwi: DWI, **sidecar: Any) -> Path:
+def save_dwi(path: PathLike, dwi: DWI | StreamedDWI, **sidecar: Any) -> Path:
     """Write a DWI with ``.bval``, ``.bvec``, ``.b`` and a sidecar."""
     fields = {"Kind": "dwi", "GradientFrame": {"bvec": "bvec", "b": "xyz"}, **sidecar}
     save_with_sidecar(path, dwi.data, dwi.grid, fields, gradients=mrtrix_rows(dwi.gradients))

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from dwireg_workflows.core.data.grid import Box, Grid
+from dwireg_workflows.core.data.image import Series
 from dwireg_workflows.core.imaging.interpolation import sample, within
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.files import WRITTEN_SUFFIXES, PathLike, existing
 from dwireg_workflows.io.formats import mif, nifti, nrrd
-from dwireg_workflows.io.formats.header_notes import fields_for, find_note, note_text
-from dwireg_workflows.io.formats.storage import Header, reading, write_array
+from dwireg_workflows.io.formats.header_notes import RunningChecksum, fields_for, find_note, note_text
+from dwireg_workflows.io.formats.packing import write_volumes
+from dwireg_workflows.io.formats.storage import Header, reading
 
 
 def open_image(path: PathLike) -> Header:
@@ -93,7 +95,7 @@ def check_image_name(path: PathLike) -> None:
 
 def save_array(
     path: PathLike,
-    data: np.ndarray,
+    data: np.ndarray | Series,
     grid: Grid,
     intent: str | None = None,
     gradients: np.ndarray | None = None,
@@ -104,12 +106,18 @@ def save_array(
     Floats are written in single precision, but for labels, which that could merge.
     """
     check_image_name(path)
-    floating = np.promote_types(data.dtype, np.float32) if intent == "label" else np.float32
-    data = data.astype({"b": np.uint8, "f": floating}.get(data.dtype.kind, data.dtype), copy=False)
-    if str(path).lower().endswith((".mif", ".mif.gz")):
-        header = mif.header_bytes(data, grid, gradients, note_text(note, data, grid) if note else None)
+    if isinstance(data, Series):
+        form, volumes = np.broadcast_to(np.float32(0), data.shape), data.volumes
     else:
-        note = note if gradients is None else {**(note or {}), "Gradients": gradients}
-        header = nifti.header_bytes(data, grid, intent, note_text(note, data, grid) if note else None)
-    write_array(path, header, data)
+        floating = np.promote_types(data.dtype, np.float32) if intent == "label" else np.float32
+        form = data.astype({"b": np.uint8, "f": floating}.get(data.dtype.kind, data.dtype), copy=False)
+        volumes = iter(np.moveaxis(form.reshape(*form.shape[:3], -1, order="F"), 3, 0))
+    is_mif, checksum = str(path).lower().endswith((".mif", ".mif.gz")), RunningChecksum(form.shape)
+    note = note if is_mif or gradients is None else {**(note or {}), "Gradients": gradients}
+
+    def header() -> bytes:
+        text = note_text(note, form.shape, grid, checksum.value) if note else None
+        return mif.header_bytes(form, grid, gradients, text) if is_mif else nifti.header_bytes(form, grid, intent, text)
+
+    write_volumes(path, header, checksum.passing(volumes))
     return Path(path)

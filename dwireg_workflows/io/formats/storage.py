@@ -10,14 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal import igzip, igzip_threaded, isal_zlib
+from isal import igzip, isal_zlib
 
-from dwireg_workflows._compute.threads import current_team
+from dwireg_workflows._compute.threads import pipeline
 from dwireg_workflows.core.data.grid import Box, Grid
 from dwireg_workflows.errors import InputError
-from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.io.formats.stored_grid import StoredGrid
-from dwireg_workflows.io.writing import atomic
 
 LARGEST_IMAGE = 8_000_000_000
 """The most values that a file may hold: about eight times an HCP scan."""
@@ -115,8 +113,10 @@ class Header:
                     out[..., volume] = self._arranged(self._next_values(stream, math.prod(self.shape[:3])), 3)[box]
             else:
                 out = np.empty(math.prod(self.shape), dtype)
-                for start in range(0, len(out), _CHUNK):
-                    out[start : start + _CHUNK] = self._next_values(stream, min(_CHUNK, len(out) - start))
+                parts = (out[start : start + _CHUNK] for start in range(0, len(out), _CHUNK))
+                # The first touch of fresh memory is slow, so another core does that while this one unpacks.
+                unpacked = ((part, self._next_values(stream, len(part))) for part in parts)
+                pipeline(unpacked, lambda pair: np.copyto(*pair, casting="unsafe"))
                 out = self._arranged(out, len(self.shape))[box or ...]
             stream.read(1)  # reaching the end makes gzip verify its checksum
         if scaled:
@@ -175,24 +175,6 @@ def reading(path: Path, start: int = 0) -> Iterator[Any]:
                 yield stream
     except _BROKEN_GZIP as error:
         raise _truncated(path, str(error)) from None
-
-
-def write_array(path: PathLike, header: bytes, data: np.ndarray) -> None:
-    """The header, then the values with the first axis fastest, one volume at a time; gzipped if the name says so."""
-    volumes = data.reshape(*data.shape[:3], -1, order="F")
-    with atomic(path) as scratch, scratch.open("wb") as file, _packing(file, data.nbytes) as stream:
-        stream.write(header)
-        for index in range(volumes.shape[3]):
-            stream.write(np.ascontiguousarray(volumes[..., index].T).tobytes())
-
-
-def _packing(file: Any, size: int) -> Any:
-    """The gzip header gets no time and no name: archive tools would give the scratch name to the unpacked file."""
-    if not file.name.lower().endswith(".gz"):
-        return file
-    if size > 1 << 26:
-        return igzip_threaded.open(file, "wb", compresslevel=1, threads=current_team().size)
-    return igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0)
 
 
 def _truncated(path: Path, cause: str) -> InputError:

@@ -24,6 +24,18 @@ def test_interpolation(rng, interpolation, order):
     close(sample(data, grid, move(grid.affine, index), interpolation)[inner], np.transpose(expected)[inner], atol=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(1, 2, 3, 1), (9, 70, 8, 11)])
+def test_a_spline_passes_through_every_voxel_up_to_the_edges(rng, shape):
+    data, grid = np.asfortranarray(rng.normal(size=shape)), oblique_grid(shape[:3])
+    close(sample(data, grid, grid.points(), "cubic"), data, atol=1e-4)
+
+
+def test_a_spline_s_tails_end():
+    data, grid = np.zeros((60, 3, 3)), Grid((60, 3, 3), np.eye(4))
+    data[0] = 1000
+    assert not sample(data, grid, grid.points() + 0.5, "cubic")[25:].any()
+
+
 def test_interpolation_survives_wild_points():
     grid, points = oblique_grid(), np.array([[np.nan, 0, 0], [1e30, -1e30, 0], [np.inf, 0, 0]], np.float32)
     for interpolation in "linear", "cubic":

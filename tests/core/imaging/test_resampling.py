@@ -1,14 +1,16 @@
 import numpy as np
 import pytest
 
+from dwireg_workflows._compute.threads import use_threads
 from dwireg_workflows.core.data.grid import move
 from dwireg_workflows.core.data.image import DWI, Image
 from dwireg_workflows.core.evaluation import phantoms
 from dwireg_workflows.core.evaluation.metrics import angles, inverse_error
 from dwireg_workflows.core.evaluation.warps import random_warp
-from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi
+from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi, stream_dwi
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models import tensor
+from dwireg_workflows.core.reorient import in_place
 from dwireg_workflows.core.reorient.point_spread import apodisation
 from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.sphere.peaks import sh_peaks
@@ -65,6 +67,21 @@ def test_identity_changes_nothing(rng):
     close(resampler(tensors).data, tensors.data, atol=1e-7)
     close(resampler(fods).data, fods.data, atol=2e-3)
     close(resample_dwi(dwi, mask, Affine.identity(), dwi.grid).data, dwi.data, atol=0.1)
+
+
+def test_dwi_depends_on_neither_slabs_nor_threads_nor_memory_order_and_its_source_is_kept(monkeypatch):
+    dwi, mask, _ = subject(1)
+    warp, source = random_warp(dwi.grid, mask, seed=1), dwi.data.copy()
+    whole = resample_dwi(dwi, mask, warp, dwi.grid).data
+    np.testing.assert_array_equal(dwi.data, source)
+    monkeypatch.setattr(in_place, "_SLAB_VOXELS", 1000)
+    found = []
+    for threads, order in (1, "C"), (3, "F"):
+        with use_threads(threads):
+            own = DWI(source.copy(order), dwi.grid, dwi.gradients)
+            found.append(stream_dwi(own, mask, warp, dwi.grid).whole().data)
+    np.testing.assert_array_equal(*found)
+    assert np.abs(found[0] - whole).mean() < 1e-5 * whole.mean()
 
 
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])

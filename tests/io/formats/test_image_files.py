@@ -1,5 +1,6 @@
 import gzip
 import json
+import zlib
 
 import nibabel as nib
 import numpy as np
@@ -10,14 +11,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dwireg_workflows._compute.threads import use_threads
-from dwireg_workflows.core.data.image import Image
+from dwireg_workflows.core.data.image import Image, Series
 from dwireg_workflows.core.models.tensor import from_matrices
 from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.sphere.directions import hemisphere
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.conventions.dwi import load_dwi
 from dwireg_workflows.io.conventions.images import load_image, save_image
-from dwireg_workflows.io.formats.arrays import load_mask, open_image, read_finite, save_array
+from dwireg_workflows.io.formats.arrays import load_mask, open_image, read_finite, read_note, save_array
 from tests.support import oblique_grid, restored
 
 close = np.testing.assert_allclose
@@ -66,14 +67,32 @@ def test_what_is_written_reads_back(tmp_path, name):
         close(nib.load(tmp_path / name).get_qform(), GRID.affine, atol=1e-4)
 
 
-@pytest.mark.parametrize("volumes", [4, 24_000])
-def test_a_gzipped_image_depends_on_its_content_alone(tmp_path, volumes):
-    image, packed = Image(np.resize(DATA, (*GRID.shape, volumes)), GRID), []
+@pytest.mark.parametrize("shape", [(8, 9, 10, 4), (8, 9, 10, 300), (90, 80, 70, 2)])
+def test_a_gzipped_image_depends_on_its_content_alone(tmp_path, shape):
+    image, packed = Image(np.resize(DATA, shape), oblique_grid(shape[:3])), []
     for threads in 1, 3:
         with use_threads(threads):
             packed.append(save_image(tmp_path / f"{threads}.nii.gz", image).read_bytes())
     assert packed[0] == packed[1] and packed[0][3:8] == bytes(5)  # the flag for a name, and the time
-    assert len(gzip.decompress(packed[0])) >= image.data.nbytes
+    stream = zlib.decompressobj(31)  # some readers stop after one gzip member
+    assert stream.decompress(packed[0]) == save_image(tmp_path / "plain.nii", image).read_bytes()
+    assert stream.eof and not stream.unused_data
+    np.testing.assert_array_equal(nib.load(tmp_path / "1.nii.gz").dataobj, image.data)
+
+
+@pytest.mark.parametrize("ending", [".nii", ".nii.gz", ".mif", ".mif.gz"])
+def test_a_series_is_written_as_its_whole_would_be_or_not_at_all(tmp_path, ending):
+    def volumes(broken):
+        yield from np.moveaxis(DATA, 3, 0)[: 2 if broken else None]
+        if broken:
+            raise MemoryError
+
+    whole, note = tmp_path / f"whole{ending}", {"Kind": "scalar"}
+    streamed = save_array(tmp_path / f"streamed{ending}", Series(DATA.shape, volumes(False)), GRID, note=note)
+    with pytest.raises(MemoryError):
+        save_array(streamed, Series(DATA.shape, volumes(True)), GRID)
+    assert streamed.read_bytes() == save_array(whole, DATA, GRID, note=note).read_bytes()
+    assert read_note(streamed) == note and len(list(tmp_path.iterdir())) == 2
 
 
 @PROPERTY

@@ -1,0 +1,72 @@
+"""Writing an image file volume by volume, gzipped if its name says so.
+
+A header may describe the values, which are known only at the end. So it is written twice, and left uncompressed
+within the gzip stream (RFC 1952) to keep its length. Pieces are compressed apart, on all threads, and still make one
+ordinary stream: the same bytes for any number of threads.
+"""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any, BinaryIO
+
+import numpy as np
+from isal import isal_zlib
+
+from dwireg_workflows._compute.threads import parallel_map, pipeline
+from dwireg_workflows.io.files import PathLike
+from dwireg_workflows.io.writing import atomic
+
+_GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff"
+"""With no time and no name: archive tools would give the scratch name to the unpacked file."""
+_LAST_BLOCK = b"\x03\0"
+_PIECE_BYTES, _PIECES_AT_ONCE = 1 << 20, 32
+_LEVEL = 2
+"""As quick as ISA-L's level 1, whose bytes can differ from one thread to another."""
+
+
+def write_volumes(path: PathLike, header: Callable[[], bytes], volumes: Iterable[np.ndarray]) -> None:
+    """The header, whose length must not change, then each volume with its first axis fastest."""
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        (_write_gzipped if scratch.name.lower().endswith(".gz") else _write_plain)(file, header, iter(volumes))
+
+
+def _write_plain(file: BinaryIO, header: Callable[[], bytes], volumes: Iterator[np.ndarray]) -> None:
+    file.write(header())
+    file.writelines(map(_bytes, volumes))
+    file.seek(0)
+    file.write(header())
+
+
+def _write_gzipped(file: BinaryIO, header: Callable[[], bytes], volumes: Iterator[np.ndarray]) -> None:
+    file.write(_GZIP_START + _deflated(zlib, 0, header()))
+    crc = size = 0
+
+    def write(batch: list[tuple[bytes, int, int]]) -> None:
+        nonlocal crc, size
+        for blocks, own_crc, own_size in batch:
+            file.write(blocks)
+            crc, size = isal_zlib.crc32_combine(crc, own_crc, own_size), size + own_size
+
+    pieces = (raw[at : at + _PIECE_BYTES] for raw in map(_bytes, volumes) for at in range(0, len(raw), _PIECE_BYTES))
+    pipeline(iter(lambda: parallel_map(_packed, islice(pieces, _PIECES_AT_ONCE)), []), write)
+    final = header()
+    crc = isal_zlib.crc32_combine(zlib.crc32(final), crc, size)
+    file.write(_LAST_BLOCK + struct.pack("<II", crc, (len(final) + size) % 2**32))
+    file.seek(len(_GZIP_START))
+    file.write(_deflated(zlib, 0, final))
+
+
+def _packed(raw: memoryview) -> tuple[bytes, int, int]:
+    return _deflated(isal_zlib, _LEVEL, raw), isal_zlib.crc32(raw), len(raw)
+
+
+def _deflated(library: Any, level: int, raw: bytes | memoryview) -> bytes:
+    """Blocks that end on a whole byte, so that others can follow. Only zlib's level 0 leaves data as they are."""
+    compressor = library.compressobj(level, wbits=-15)
+    return compressor.compress(raw) + compressor.flush(library.Z_SYNC_FLUSH)
+
+
+def _bytes(volume: np.ndarray) -> memoryview:
+    return volume.ravel("F").view(np.uint8).data
