@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ LARGEST_IMAGE = 8_000_000_000
 _FIELD_OF_VIEW_MM = 0.6, 8000.0
 _BEST_COMPRESSION = 1100
 _CHUNK = 1 << 20
+_CHUNKS_ALONE = 32
+"""More than any mask has: threads load numba, which a process that only checks inputs does without."""
 _BROKEN_GZIP: Any = EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error
 
 
@@ -113,10 +116,7 @@ class Header:
                     out[..., volume] = self._arranged(self._next_values(stream, math.prod(self.shape[:3])), 3)[box]
             else:
                 out = np.empty(math.prod(self.shape), dtype)
-                parts = (out[start : start + _CHUNK] for start in range(0, len(out), _CHUNK))
-                # The first touch of fresh memory is slow, so another core does that while this one unpacks.
-                unpacked = ((part, self._next_values(stream, len(part))) for part in parts)
-                pipeline(unpacked, lambda pair: np.copyto(*pair, casting="unsafe"))
+                self._fill(out, stream)
                 out = self._arranged(out, len(self.shape))[box or ...]
             stream.read(1)  # reaching the end makes gzip verify its checksum
         if scaled:
@@ -140,6 +140,17 @@ class Header:
     @property
     def _values_file(self) -> Path:
         return self.data_file or self.path
+
+    def _fill(self, out: np.ndarray, stream: Any) -> None:
+        """The first touch of fresh memory is slow, so in a large image another core does that while this unpacks."""
+
+        def put(chunk: tuple[int, np.ndarray]) -> None:
+            out[chunk[0] : chunk[0] + _CHUNK] = chunk[1]
+
+        chunks = ((at, self._next_values(stream, min(_CHUNK, len(out) - at))) for at in range(0, len(out), _CHUNK))
+        for chunk in islice(chunks, _CHUNKS_ALONE):
+            put(chunk)
+        pipeline(chunks, put)
 
     def _arranged(self, values: np.ndarray, dimensions: int) -> np.ndarray:
         axes = self.order[:dimensions]

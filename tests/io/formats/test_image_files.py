@@ -18,6 +18,7 @@ from dwireg_workflows.core.sphere.directions import hemisphere
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.conventions.dwi import load_dwi
 from dwireg_workflows.io.conventions.images import load_image, save_image
+from dwireg_workflows.io.formats import storage
 from dwireg_workflows.io.formats.arrays import load_mask, open_image, read_finite, read_note, save_array
 from tests.support import oblique_grid, restored
 
@@ -78,6 +79,16 @@ def test_a_gzipped_image_depends_on_its_content_alone(tmp_path, shape):
     assert stream.decompress(packed[0]) == save_image(tmp_path / "plain.nii", image).read_bytes()
     assert stream.eof and not stream.unused_data
     np.testing.assert_array_equal(nib.load(tmp_path / "1.nii.gz").dataobj, image.data)
+
+
+def test_a_large_image_is_read_by_two_threads_and_refused_if_cut(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_CHUNK", 37)
+    path = nifti(tmp_path / "a.nii.gz")
+    with use_threads(2):
+        np.testing.assert_array_equal(open_image(path).read(), DATA)
+        path.write_bytes(path.read_bytes()[:-500])
+        with pytest.raises(InputError, match="truncated"):
+            open_image(path).read()
 
 
 @pytest.mark.parametrize("ending", [".nii", ".nii.gz", ".mif", ".mif.gz"])
