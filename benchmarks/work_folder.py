@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from timing import DWIREG, print_table, timed
+from timing import align, print_table
 
 
 def size_mb(folder: Path) -> float:
@@ -21,9 +21,7 @@ def result(cohort: Path, scratch: Path, options: list[str]) -> dict[str, Any]:
     scans, out, work = sorted(cohort.glob("*_dwi.nii.gz")), scratch / "results", scratch / "work"
     for folder in out, work:
         shutil.rmtree(folder, ignore_errors=True)
-    masks = sorted(cohort.glob("*_mask.nii.gz"))
-    command = DWIREG, "template", *scans, "--masks", *masks, "-o", out, "-w", work, *options
-    first, done = timed(*command), receipts(work)
+    first, done = align(cohort, out, "-w", work, *options), receipts(work)
     row = {
         "subjects": len(scans),
         "core-s a subject": first.cpu_seconds / len(scans),
@@ -31,7 +29,8 @@ def result(cohort: Path, scratch: Path, options: list[str]) -> dict[str, Any]:
         "work folder, MB a subject": size_mb(work) / len(scans),
         "stages": len(done),
     }
-    return row | {"rerun, s": timed(*command).seconds, "stages repeated": len(receipts(work) - done)}
+    again = align(cohort, out, "-w", work, *options)
+    return row | {"rerun, s": again.seconds, "stages repeated": len(receipts(work) - done)}
 
 
 if __name__ == "__main__":
