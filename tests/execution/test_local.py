@@ -61,7 +61,7 @@ def test_a_killed_driver_resumes_to_the_same_result(cohort, template, tmp_path):
 @pytest.mark.external
 def test_a_full_disk_is_a_clean_failure_and_the_run_resumes(cohort, template, tmp_path):
     def cap_file_size():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (2_600_000,) * 2)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000,) * 2)
 
     words = template_words(cohort, tmp_path, "--transforms-only")
     assert "File too large" in dwireg(*words, status=1, preexec_fn=cap_file_size)

@@ -14,7 +14,7 @@ from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.files import WRITTEN_SUFFIXES, PathLike, existing
 from dwireg_workflows.io.formats import mif, nifti, nrrd
 from dwireg_workflows.io.formats.header_notes import RunningChecksum, fields_for, find_note, note_text
-from dwireg_workflows.io.formats.packing import write_volumes
+from dwireg_workflows.io.formats.packing import volumes_of, write_volumes
 from dwireg_workflows.io.formats.storage import Header, reading
 
 
@@ -111,7 +111,7 @@ def save_array(
     else:
         floating = np.promote_types(data.dtype, np.float32) if intent == "label" else np.float32
         form = data.astype({"b": np.uint8, "f": floating}.get(data.dtype.kind, data.dtype), copy=False)
-        volumes = iter(np.moveaxis(form.reshape(*form.shape[:3], -1, order="F"), 3, 0))
+        volumes = volumes_of(form)
     is_mif, checksum = str(path).lower().endswith((".mif", ".mif.gz")), RunningChecksum(form.shape)
     note = note if is_mif or gradients is None else {**(note or {}), "Gradients": gradients}
 

@@ -26,6 +26,15 @@ _LEVEL = 2
 """As quick as ISA-L's level 1, whose bytes can differ from one thread to another."""
 
 
+def write_array(path: PathLike, header: bytes, data: np.ndarray) -> None:
+    write_volumes(path, lambda: header, volumes_of(data))
+
+
+def volumes_of(data: np.ndarray) -> Iterator[np.ndarray]:
+    """In the order of a file, however many axes follow the third."""
+    return iter(np.moveaxis(data.reshape(*data.shape[:3], -1, order="F"), 3, 0))
+
+
 def write_volumes(path: PathLike, header: Callable[[], bytes], volumes: Iterable[np.ndarray]) -> None:
     """The header, whose length must not change, then each volume with its first axis fastest."""
     with atomic(path) as scratch, scratch.open("wb") as file:
