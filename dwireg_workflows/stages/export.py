@@ -136,7 +136,7 @@ def write_moved(
     write_maps = partial(_write_maps, names, subject, resampler, method, layout, rotations, sidecar)
     if not layout.dwi or subject.gradients is None:
         return write_maps() | written
-    maps, dwi = side_by_side(write_maps, subject.dwi)  # unpacking a file keeps only one core busy
+    dwi, maps = side_by_side(subject.dwi, write_maps)  # unpacking a file keeps only one core busy
     field, mask = resampler.field, subject.mask
     del write_maps, resampler, subject  # the DWI needs the room
     moved = stream_dwi(dwi, mask, field, grid, settings=FBFSettings.parse(fbf))
