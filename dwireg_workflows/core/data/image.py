@@ -62,7 +62,7 @@ class DWI:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Float32 volumes that are made as they are asked for, and only once. ``shape`` is (X, Y, Z, G)."""
+    """Float32 volumes of a ``shape`` (X, Y, Z, G), made as they are asked for. Each may overwrite those before."""
 
     shape: tuple[int, ...]
     volumes: Iterator[np.ndarray]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dwireg_workflows._compute.threads import in_blocks
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import DWI, Series, StreamedDWI, as_stored, floats, scatter
-from dwireg_workflows.core.imaging.interpolation import Interpolation, interpolator, within
+from dwireg_workflows.core.imaging.interpolation import Interpolation, interpolators, within
 from dwireg_workflows.core.models.fbf import Decomposition, FBFSettings
 from dwireg_workflows.core.reorient.in_place import reorient_signals, with_margin
 from dwireg_workflows.core.reorient.watson import recompose
@@ -18,7 +19,7 @@ from dwireg_workflows.core.transforms.base import Transform
 from dwireg_workflows.core.transforms.field import DisplacementField
 from dwireg_workflows.core.transforms.jacobian import jacobians
 
-_BLOCK = 16384
+_BLOCK = 8192
 
 
 def resample_dwi(
@@ -85,19 +86,17 @@ def _local_changes(
 def _moved(dwi: DWI, transform: Transform, grid: Grid, interpolation: Interpolation, floor: float) -> StreamedDWI:
     """Interpolate a few volumes at a time. Neither the model nor a spline's overshoot may go below ``floor``."""
     points = floats(as_stored(DisplacementField.from_transform(transform, grid).positions())).reshape(-1, 3)
-    inside, count = within(dwi.grid, points), dwi.data.shape[3]
+    inside, source, count = within(dwi.grid, points), dwi.grid.transposed(), dwi.data.shape[3]
+    out = np.empty((WIDTH, len(points)), np.float32)
 
-    def fill(out: np.ndarray, values_at: Callable[[np.ndarray], np.ndarray], block: slice) -> None:
-        np.maximum(values_at(points[block]).T, floor, out=out[:, block])
-        out[:, block][:, ~inside[block]] = 0
+    def fill(values_at: Callable[[np.ndarray], np.ndarray], block: slice) -> None:
+        values = np.maximum(values_at(points[block]), floor)
+        values[~inside[block]] = 0
+        out[:, block] = values.T
 
     def volumes() -> Iterator[np.ndarray]:
-        for first in range(0, count, WIDTH):
-            chunk = as_stored(dwi.data)[..., first : first + WIDTH]
-            out = np.empty((chunk.shape[3], len(points)), np.float32)
-            in_blocks(
-                partial(fill, out, interpolator(chunk, dwi.grid.transposed(), interpolation)), len(points), _BLOCK
-            )
+        for values_at in interpolators(as_stored(dwi.data), source, interpolation):
+            in_blocks(partial(fill, values_at), len(points), _BLOCK)
             yield from (volume.reshape(grid.shape, order="F") for volume in out)
 
-    return StreamedDWI(Series((*grid.shape, count), volumes()), grid, dwi.gradients)
+    return StreamedDWI(Series((*grid.shape, count), islice(volumes(), count)), grid, dwi.gradients)

@@ -1,11 +1,12 @@
 """Values of an image between its voxels. Beyond the grid the nearest edge repeats; see ``within``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from dwireg_workflows._compute import lanes
 from dwireg_workflows._compute.kernels import inline, kernel
 from dwireg_workflows._compute.lanes import WIDTH, load, splat, store, total
 from dwireg_workflows._compute.matrix3 import apply, as_tuples, blend, read_vector, transpose, write_vector
@@ -34,19 +35,25 @@ def sample(data: np.ndarray, grid: Grid, points: np.ndarray, interpolation: Inte
         index = np.rint(np.nan_to_num(move(grid.world_to_voxel, flat)))
         out = channels[tuple(np.clip(index, 0, np.array(grid.shape) - 1).astype(np.intp).T)]
     elif interpolation == "cubic":
-        out = interpolator(channels, grid, interpolation)(flat)
+        out = SplineImage(channels, grid).values(flat)[:, : channels.shape[3]]
     else:
         out = np.empty((len(flat), channels.shape[3]), np.float32)
         run_parallel(_trilinear, len(flat), floats(channels), *to_voxel_arguments(grid), flat, out)
     return out.reshape(points.shape[:-1] + data.shape[3:])
 
 
-def interpolator(data: np.ndarray, grid: Grid, interpolation: Interpolation) -> Callable[[np.ndarray], np.ndarray]:
-    """``sample`` for many lists (N, 3) of points: the data (X, Y, Z, C) are prepared only once."""
-    if interpolation != "cubic":
-        return partial(sample, floats(data), grid, interpolation=interpolation)
-    spline = SplineImage(data, grid)
-    return lambda points: spline.values(points)[:, : data.shape[3]]
+def interpolators(
+    data: np.ndarray, grid: Grid, interpolation: Interpolation
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """For each eight channels of (X, Y, Z, C) data, their ``sample`` at points (N, 3). Each ends the one before."""
+    spline = None
+    for first in range(0, data.shape[3], WIDTH):
+        chunk = data[..., first : first + WIDTH]
+        if interpolation == "cubic":
+            spline = SplineImage(chunk, grid, replaces=spline)
+            yield spline.values
+        else:
+            yield partial(sample, lanes.padded(chunk), grid, interpolation=interpolation)
 
 
 def to_voxel_arguments(grid: Grid) -> tuple[Any, Any]:
@@ -58,9 +65,11 @@ def to_voxel_arguments(grid: Grid) -> tuple[Any, Any]:
 class SplineImage:
     """An image as a cubic B-spline, with exact spatial derivatives. Channels are padded to whole lanes."""
 
-    def __init__(self, data: np.ndarray, grid: Grid) -> None:
+    def __init__(self, data: np.ndarray, grid: Grid, replaces: "SplineImage | None" = None) -> None:
+        """It takes over the memory of an image of its size that it ``replaces``: fresh memory is slow to touch."""
+        room = replaces._coefficients if replaces else None
         # Two repeated voxels on every side let the kernel read its 4x4x4 block without tests.
-        self._coefficients = spline_coefficients(data.reshape(*grid.shape, -1), rim=2)
+        self._coefficients: np.ndarray = spline_coefficients(data.reshape(*grid.shape, -1), rim=2, out=room)
         self._to_voxel = to_voxel_arguments(grid)
         self.channels = self._coefficients.shape[3]
 

@@ -16,10 +16,14 @@ _STRIP = 512
 """So many neighbouring lines are swept together, and stay in the cache for the way back."""
 
 
-def spline_coefficients(data: np.ndarray, rim: int) -> np.ndarray:
-    """Of (X, Y, Z, C) data in any memory order. The edges repeat ``rim`` times, and zeros fill whole lanes."""
+def spline_coefficients(data: np.ndarray, rim: int, out: np.ndarray | None = None) -> np.ndarray:
+    """Of (X, Y, Z, C) data in any memory order. The edges repeat ``rim`` times, and zeros fill whole lanes.
+
+    ``out`` is an earlier result to overwrite, for data on the same grid with no more channels.
+    """
     *sizes, channels = data.shape
-    out = np.zeros((*(size + 2 * rim for size in sizes), -(-channels // WIDTH) * WIDTH), np.float32)
+    if out is None:
+        out = np.zeros((*(size + 2 * rim for size in sizes), -(-channels // WIDTH) * WIDTH), np.float32)
     inner = out[rim:-rim, rim:-rim, rim:-rim, :channels]
     # Adding this and taking it away ends the tails at a ten-billionth. They would become denormal, which is slow.
     coarse = 1e-3 * float(np.abs(data[::4, ::4, ::4]).max())

@@ -8,7 +8,6 @@ ordinary stream: the same bytes for any number of threads.
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -21,7 +20,7 @@ from dwireg_workflows.io.writing import atomic
 _GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff"
 """With no time and no name: archive tools would give the scratch name to the unpacked file."""
 _LAST_BLOCK = b"\x03\0"
-_PIECE_BYTES, _PIECES_AT_ONCE = 1 << 20, 32
+_PIECE_BYTES = 1 << 18
 _LEVEL = 2
 """As quick as ISA-L's level 1, whose bytes can differ from one thread to another."""
 
@@ -58,13 +57,16 @@ def _write_gzipped(file: BinaryIO, header: Callable[[], bytes], volumes: Iterato
             file.write(blocks)
             crc, size = isal_zlib.crc32_combine(crc, own_crc, own_size), size + own_size
 
-    pieces = (raw[at : at + _PIECE_BYTES] for raw in map(_bytes, volumes) for at in range(0, len(raw), _PIECE_BYTES))
-    pipeline(iter(lambda: parallel_map(_packed, islice(pieces, _PIECES_AT_ONCE)), []), write)
+    pipeline((parallel_map(_packed, _pieces(_bytes(volume))) for volume in volumes), write)
     final = header()
     crc = isal_zlib.crc32_combine(zlib.crc32(final), crc, size)
     file.write(_LAST_BLOCK + struct.pack("<II", crc, (len(final) + size) % 2**32))
     file.seek(len(_GZIP_START))
     file.write(_deflated(zlib, 0, final))
+
+
+def _pieces(raw: memoryview) -> list[memoryview]:
+    return [raw[at : at + _PIECE_BYTES] for at in range(0, len(raw), _PIECE_BYTES)]
 
 
 def _packed(raw: memoryview) -> tuple[bytes, int, int]:

@@ -10,6 +10,7 @@ from dwireg_workflows.core.evaluation.warps import random_warp
 from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi, stream_dwi
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models import tensor
+from dwireg_workflows.core.models.fbf import FBFSettings
 from dwireg_workflows.core.reorient import in_place
 from dwireg_workflows.core.reorient.point_spread import apodisation
 from dwireg_workflows.core.sphere import harmonics
@@ -17,7 +18,8 @@ from dwireg_workflows.core.sphere.peaks import sh_peaks
 from dwireg_workflows.core.transforms.base import Affine, Chain
 from dwireg_workflows.core.transforms.field import DisplacementField
 from dwireg_workflows.core.transforms.jacobian import determinants, without_folds
-from tests.support import fibre_signal, oblique_grid, pose, subject
+from dwireg_workflows.io.conventions.dwi import save_dwi
+from tests.support import fibre_signal, oblique_grid, pose, subject, voxels
 
 close = np.testing.assert_allclose
 AXIS = np.array([2.0, 3, 6]) / 7
@@ -67,6 +69,17 @@ def test_identity_changes_nothing(rng):
     close(resampler(tensors).data, tensors.data, atol=1e-7)
     close(resampler(fods).data, fods.data, atol=2e-3)
     close(resample_dwi(dwi, mask, Affine.identity(), dwi.grid).data, dwi.data, atol=0.1)
+
+
+@pytest.mark.parametrize("interpolation", ["nearest", "linear", "cubic"])
+def test_a_streamed_dwi_is_written_with_every_volume_in_its_place(tmp_path, rng, interpolation):
+    table = phantoms.phantom_gradients(19, (1000,), 2)
+    data, shift = rng.uniform(1, 2, (*GRID.shape, 21)).astype("f4"), np.eye(4)
+    shift[:3, 3] = GRID.affine[:3, 1]
+    dwi, settings = DWI(data.copy(), GRID, table), FBFSettings(axial_diffusivity=1.5e-3)
+    moved = stream_dwi(dwi, np.ones(GRID.shape, bool), Affine(shift), GRID, None, settings, interpolation)
+    written = voxels(save_dwi(tmp_path / "a.nii.gz", moved))
+    close(written, np.pad(data[:, 1:], [(0, 0), (0, 1), (0, 0), (0, 0)]), atol=1e-3)
 
 
 def test_dwi_depends_on_neither_slabs_nor_threads_nor_memory_order_and_its_source_is_kept(monkeypatch):
