@@ -9,4 +9,4 @@ set -euo pipefail
 dataset=$1 out=$2
 shift 2
 # exec lets SLURM's signal reach dwireg, which then cancels its jobs.
-exec dwireg bids "$dataset" "$out" group --engine slurm --drop-intermediates "$@"
+exec dwireg bids "$dataset" "$out" group --engine slurm "$@"

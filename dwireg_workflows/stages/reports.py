@@ -10,6 +10,7 @@ from dwireg_workflows.core.data.image import Image
 from dwireg_workflows.core.imaging.filters import dilate
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models.fod import fit_fod
+from dwireg_workflows.core.models.sketch import sketch_fods
 from dwireg_workflows.core.transforms.base import Transform
 from dwireg_workflows.io.conventions.transforms.files import load_transform
 from dwireg_workflows.io.datasets.figures import Figures, save_picture
@@ -111,6 +112,8 @@ def _orientations(subject: Subject, points: np.ndarray, transform: Transform | N
     region = np.zeros(scan.grid.shape, bool)
     region[tuple(np.clip(voxels.reshape(-1, 3), 0, np.array(region.shape) - 1).T)] = True
     region |= dilate(region, scan.grid, 1.5 * float(scan.grid.voxel_size.max()))
+    if "crossings" in scan.maps:  # a scan of many directions, and so a large file
+        return sketch_fods(scan, region)
     return fit_fod(subject.dwi(cropped=True), scan.mask, region=region)
 
 

@@ -13,14 +13,14 @@ Work = Literal["prepare", "register", "standard", "fod", "resample", "maps", "me
 # benchmarks/estimates.py prints what follows from them beside what is measured.
 _CALIBRATION: dict[Work, tuple[tuple[float, float, float], ...]] = {
     #            core-seconds        GB of memory     MB written
-    "prepare":  ((0.1, 0.5, 3),      (0.2, 0.3, 1.6), (0, 20, 0)),
+    "prepare":  ((0.1, 0.5, 3),      (0.2, 0.3, 1.6), (0, 10, 0)),
     "register": ((0.45, 2.4, 0),     (0.2, 0.9, 0),   (0, 16, 0)),
     "standard": ((4, 5, 10),         (0.2, 0.9, 2.8), (0, 40, 50)),
-    "fod":      ((0.2, 6, 25),       (0.2, 0.4, 1.8), (0, 75, 0)),
-    "resample": ((0.4, 14, 40),      (0.2, 0.5, 2.8), (0, 100, 200)),
+    "fod":      ((0.2, 6, 25),       (0.2, 0.4, 1.8), (0, 28, 0)),
+    "resample": ((0.4, 14, 12),      (0.2, 0.6, 1.2), (0, 100, 200)),
     "maps":     ((0.1, 1, 0),        (0.2, 0.7, 0),   (0, 25, 0)),
     "measure":  ((0.1, 0.3, 0),      (0.2, 0.5, 0),   (0.1, 0, 0)),
-    "average":  ((0.01, 0.5, 0),     (0.2, 1.3, 0),   (0, 80, 0)),
+    "average":  ((0.01, 0.5, 0),     (0.2, 1.3, 0),   (0, 47, 0)),
     "light":    ((0.02, 0, 0),       (0.2, 0.3, 0),   (0.1, 0, 0)),
 }  # fmt: skip
 _SLOW_TIME, _SLOW_MEMORY = 15, 1.6

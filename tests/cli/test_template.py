@@ -44,7 +44,7 @@ def test_subjects_meet_in_an_unbiased_template(template):
 
 
 def test_output_is_a_complete_derivative(template):
-    assert len(list(template.glob("tpl-study/dwi/*.nii.gz"))) == 8
+    assert len(list(template.glob("tpl-study/dwi/*.nii.gz"))) == 9
     for image in [*template.glob("tpl-study/dwi/*.nii.gz"), *template.glob("sub-*/dwi/*.nii.gz")]:
         assert read_json(str(image).replace(".nii.gz", ".json"))["Kind"]
     layout = BIDSLayout(template, validate=False, is_derivative=True)

@@ -99,6 +99,8 @@ CHANGES = {
         "build_from": ["01", "02"],
         "weights": {"01": 2},
         "skip_failed": True,
+        "longitudinal": True,
+        "fixels": True,
     },
     "validation": {"methods": ["rigid"], "seeds": [3], "noise": [0.1], "warp": "tps", "size_mm": 2.0},
 }
@@ -113,7 +115,7 @@ CHANGES = {
     ],
 )
 def test_every_other_setting_reaches_a_stage_that_computes(make, tables):
-    """The stages that only record the settings do not count."""
+    """The stages that only record the settings do not count, and ``marked_bad`` is only such a record."""
 
     def work(settings):
         workflow = make(settings=settings)
@@ -123,7 +125,7 @@ def test_every_other_setting_reaches_a_stage_that_computes(make, tables):
     usual = work({})
     assert work({}) == usual
     for table in tables:
-        assert table == "fbf" or set(CHANGES[table]) == set(getattr(Recipe(), table).model_dump())
+        assert table == "fbf" or set(CHANGES[table]) == set(getattr(Recipe(), table).model_dump()) - {"marked_bad"}
         assert not [name for name, value in CHANGES[table].items() if work({table: {name: value}}) == usual]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dwireg_workflows import __version__
 from dwireg_workflows.core.data.grid import Grid
+from dwireg_workflows.core.data.image import Series
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.files import PathLike, beside
 from dwireg_workflows.io.formats.arrays import read_note, save_array
@@ -19,7 +20,7 @@ _NOTED = "Kind", "Format", "OrientationEncoding", "Components", "Units", "Descri
 
 def save_with_sidecar(
     path: PathLike,
-    data: np.ndarray,
+    data: np.ndarray | Series,
     grid: Grid,
     fields: dict[str, Any],
     intent: str | None = None,
@@ -57,9 +58,8 @@ def _says_kind(content: dict[str, Any]) -> bool:
     return not {"Kind", "Format", "OrientationEncoding"}.isdisjoint(content)
 
 
-def check_version(path: PathLike, version: object) -> None:
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+def check_version(path: PathLike, version: object, newest: int = FORMAT_VERSION) -> None:
+    if not isinstance(version, int) or version > newest:
         raise InputError(
-            f"{path}: has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade dwireg-workflows."
+            f"{path}: has format version {version}, and this release reads up to {newest}. Upgrade dwireg-workflows."
         )

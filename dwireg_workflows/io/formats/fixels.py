@@ -9,7 +9,7 @@ from dwireg_workflows.core.fixels import Fixels
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.files import PathLike, existing
 from dwireg_workflows.io.formats import mif
-from dwireg_workflows.io.formats.storage import write_array
+from dwireg_workflows.io.formats.packing import write_array
 
 INDEX, DIRECTIONS = "index.mif", "directions.mif"
 

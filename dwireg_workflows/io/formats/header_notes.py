@@ -5,7 +5,7 @@ Other tools copy headers onto other data. So a note names the voxels that it was
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +29,24 @@ def checksum(values: np.ndarray) -> str:
     return _crc(values[_SAMPLE])
 
 
-def note_text(fields: Mapping[str, Any], data: np.ndarray, grid: Grid) -> str:
+class RunningChecksum:
+    """The ``checksum`` of an image that is never whole. ``value`` holds its place until all volumes have passed."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._sample = np.empty(np.broadcast_to(0, shape)[_SAMPLE].shape, np.float32, order="F")
+        self.value = 8 * "0"
+
+    def passing(self, volumes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        samples = self._sample.reshape(*self._sample.shape[:3], -1, order="F")
+        for index, volume in enumerate(volumes):
+            samples[..., index] = volume[_SAMPLE]
+            yield volume
+        self.value = _crc(self._sample)
+
+
+def note_text(fields: Mapping[str, Any], shape: tuple[int, ...], grid: Grid, checksum: str) -> str:
     """One line of ASCII, without the ``#`` that begins a comment in MRtrix's headers."""
-    voxels = {"Shape": data.shape, "Affine": grid.affine[:3].round(5), "Checksum": checksum(data)}
+    voxels = {"Shape": shape, "Affine": grid.affine[:3].round(5), "Checksum": checksum}
     text = json.dumps({"DwiregNote": fields, "For": voxels}, separators=(",", ":"), default=np.ndarray.tolist)
     return text.replace("#", "\\u0023")
 
@@ -71,4 +86,7 @@ def _stored_checksum(header: Header) -> str:
 
 
 def _crc(values: np.ndarray) -> str:
-    return f"{zlib.crc32(values.astype('<f4').tobytes()):08x}"
+    crc = 0
+    for plane in values:
+        crc = zlib.crc32(plane.astype("<f4").tobytes(), crc)
+    return f"{crc:08x}"
