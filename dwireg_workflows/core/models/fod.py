@@ -11,9 +11,9 @@ import numpy as np
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.image import DWI, Image, floats, scatter
 from dwireg_workflows.core.data.scan import TISSUE_MAPS
-from dwireg_workflows.core.models.active_set import solve_sparse
 from dwireg_workflows.core.models.cone import solve_in_cone
 from dwireg_workflows.core.models.intensity import field_sample, intensity_field, reliable_voxels
+from dwireg_workflows.core.models.lasso import solve_lasso
 from dwireg_workflows.core.models.response import RESPONSE_LMAX, Response, Tissues, shell_volumes
 from dwireg_workflows.core.sphere import harmonics
 from dwireg_workflows.core.sphere.directions import hemisphere
@@ -105,7 +105,7 @@ def fit_densities(signals: np.ndarray, gradients: Gradients, response: Response)
     design = np.column_stack([fibre @ harmonics.basis(hemisphere(_FIBRES), RESPONSE_LMAX).T, isotropic])
     densities = np.zeros((len(signals), 1 + isotropic.shape[1]), np.float32)
     if len(signals):
-        counts, columns, weights = solve_sparse(design, signals, 0)
+        counts, columns, weights = solve_lasso(design, signals, 0)
         voxels, tissues = np.repeat(np.arange(len(signals)), counts), np.maximum(columns - _FIBRES + 1, 0)
         np.add.at(densities, (voxels, tissues), weights)
     return densities

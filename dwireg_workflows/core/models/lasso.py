@@ -2,7 +2,7 @@
 
 The method is that of Lawson and Hanson (Solving Least Squares Problems, 1974). The inverse of the admitted columns'
 Gram matrix is updated as each comes or goes, and the matrix itself is in single precision. That is sound only because
-such atoms cannot cancel, which bounds the weights; ``active_set`` solves any design exactly, at several times the cost.
+such atoms cannot cancel, which bounds the weights.
 """
 
 import math

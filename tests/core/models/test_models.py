@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
-from scipy.optimize import nnls
 
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.grid import Grid
@@ -11,7 +10,6 @@ from dwireg_workflows.core.evaluation import phantoms
 from dwireg_workflows.core.evaluation.metrics import orientational_discrepancy
 from dwireg_workflows.core.imaging.masking import brain_mask
 from dwireg_workflows.core.models import tensor
-from dwireg_workflows.core.models.active_set import solve_sparse
 from dwireg_workflows.core.models.fbf import FBFSettings, decompose
 from dwireg_workflows.core.models.fbf_peaks import fbf_odf, fbf_peaks
 from dwireg_workflows.core.reorient.watson import recompose
@@ -52,23 +50,6 @@ def test_colours_follow_world_axes():
 def test_jittered_shells_are_grouped():
     bvalues = np.array([5, 995, 2010, 1005, 50, 1990, 3000.0])
     assert [list(shell.volumes) for shell in Gradients(bvalues, np.ones((7, 3))).shells()] == [[1, 3], [2, 5], [6]]
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_sparse_solver_meets_the_optimality_conditions(seed):
-    rng = np.random.default_rng(seed)
-    rows, columns, penalty = rng.integers(4, 40), rng.integers(3, 200), rng.choice([0, 0.01, 0.3, 3])
-    design = rng.normal(size=(rows, columns)) if seed % 2 else np.exp(-3 * rng.random((rows, columns)) ** 2)
-    design[:, 1] = design[:, 0]
-    signals = rng.normal(1, 1, (20, rows))
-    counts, atoms, values = solve_sparse(design, signals, penalty)
-    weights = np.zeros((20, columns))
-    np.add.at(weights, (np.repeat(np.arange(20), counts), atoms), values)
-    slope = 2 * (weights @ design.T - signals) @ design + penalty
-    assert weights.min() >= 0 and slope.min() > -1e-3
-    close(slope[weights > 0], 0, atol=1e-3)
-    if penalty == 0:
-        close(np.linalg.norm(design @ weights[0] - signals[0]), nnls(design, signals[0])[1], atol=1e-4)
 
 
 @pytest.mark.parametrize("shear", [0.0, 0.3, 0.9])
