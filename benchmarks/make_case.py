@@ -1,7 +1,10 @@
 """Write a phantom pair with a known warp, as a case for compare.py."""
 
 import argparse
+import shutil
 from pathlib import Path
+
+from isal import igzip
 
 from dwireg_workflows import api
 from dwireg_workflows.core.data.gradients import Gradients
@@ -12,11 +15,18 @@ from dwireg_workflows.core.transforms.base import Affine
 from dwireg_workflows.io.formats.arrays import save_array
 
 
+def gzip_in_full(path: Path) -> None:
+    """As other tools do. Our own writer would leave a huge noisy image unpacked, and so too quick to read."""
+    with path.open("rb") as plain, igzip.open(f"{path}.gz", "wb") as packed:
+        shutil.copyfileobj(plain, packed)
+    path.unlink()
+
+
 def write_case(folder: Path, anatomy: phantoms.Anatomy, grid: Grid, gradients: Gradients, noise: float = 0.04) -> None:
     transform = Affine.identity()
     for seed, side in enumerate(("moving", "fixed")):
         dwi, mask = phantoms.simulate(anatomy, grid, gradients, transform)
-        api.save_dwi(folder / f"{side}.nii.gz", phantoms.with_rician_noise(dwi, mask, noise, seed))
+        gzip_in_full(api.save_dwi(folder / f"{side}.nii", phantoms.with_rician_noise(dwi, mask, noise, seed)))
         save_array(folder / f"{side}_mask.nii.gz", mask, grid)
         if side == "moving":
             transform = random_warp(grid, mask, seed=1)

@@ -21,7 +21,7 @@ from dwireg_workflows.core.models.response import Tissues
 from dwireg_workflows.core.settings import Settings
 from dwireg_workflows.core.sphere.directions import hemisphere
 
-_SLACK = 0.03
+_SLACK, _ROUGH_SLACK = 0.03, 0.2
 """The fit ends this near to the optimum, as a share of the noise; see ``solve_lasso``."""
 _ENOUGH_VOXELS = 100_000
 
@@ -70,7 +70,8 @@ def axial_diffusivity(dwi: DWI, mask: np.ndarray) -> float:
     return Tissues(DWI(as_stored(dwi.data[thin]), grid.transposed(), dwi.gradients), mask[thin].T).axial_diffusivity()
 
 
-def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None) -> Decomposition:
+def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None, rough: bool = False) -> Decomposition:
+    """A ``rough`` fit takes half the time. It moves signals as well if its residual goes along, but blurs peaks."""
     settings = settings or FBFSettings()
     diffusivity = settings.axial_diffusivity or axial_diffusivity(dwi, mask)
     signals, axes = floats(dwi.data[mask]), hemisphere(settings.directions)
@@ -86,7 +87,7 @@ def decompose(dwi: DWI, mask: np.ndarray, settings: FBFSettings | None = None) -
         sizes = np.sqrt(np.square(values).mean(axis=1)) + 1e-30
         values /= sizes[:, None]
         penalty = settings.sparsity * len(fibres) / len(axes)
-        counts, atoms, weights = solve_lasso(design / lengths, values, penalty, _SLACK)
+        counts, atoms, weights = solve_lasso(design / lengths, values, penalty, _ROUGH_SLACK if rough else _SLACK)
         weights *= np.repeat(sizes, counts) / floats(lengths)[atoms]
         shells.append(ShellWeights(kappa, np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]), atoms, weights))
     return Decomposition(dwi.grid, mask, dwi.gradients, signals, axes, shells, banded=True)

@@ -79,7 +79,7 @@ def reorient_signals(
         if (inside := region.T[slab]).any():
             box = slab, slice(0, region.shape[1]), slice(0, region.shape[0])
             part = DWI(as_stored(dwi.data)[slab], dwi.grid.transposed().crop(box), dwi.gradients)
-            parts, own = decompose(part, inside, settings), local[rows[slab][inside]]
+            parts, own = decompose(part, inside, settings, rough=settings.keep_residual), local[rows[slab][inside]]
             as_stored(out)[slab][inside] = recompose(parts, own, gradients, settings.keep_residual, same_volumes)
 
     slices = max(_SLAB_VOXELS // int(region.sum(axis=(0, 1)).max()), 1)

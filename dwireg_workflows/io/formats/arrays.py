@@ -119,5 +119,5 @@ def save_array(
         text = note_text(note, form.shape, grid, checksum.value) if note else None
         return mif.header_bytes(form, grid, gradients, text) if is_mif else nifti.header_bytes(form, grid, intent, text)
 
-    write_volumes(path, header, checksum.passing(volumes))
+    write_volumes(path, header, checksum.passing(volumes), form.nbytes)
     return Path(path)

@@ -8,6 +8,7 @@ ordinary stream: the same bytes for any number of threads.
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -23,10 +24,15 @@ _LAST_BLOCK = b"\x03\0"
 _PIECE_BYTES = 1 << 18
 _LEVEL = 2
 """As quick as ISA-L's level 1, whose bytes can differ from one thread to another."""
+_HUGE_BYTES, _TRIAL_BYTES, _WORTHWHILE = 500_000_000, 1 << 13, 0.8
+"""Noisy floats shrink by only a tenth. In a huge image that is not worth the time, so such pieces stay as they are."""
+
+Piece = tuple[bytes, int, int]
+"""Deflate blocks, and the CRC and length of what they hold."""
 
 
 def write_array(path: PathLike, header: bytes, data: np.ndarray) -> None:
-    write_volumes(path, lambda: header, volumes_of(data))
+    write_volumes(path, lambda: header, volumes_of(data), data.nbytes)
 
 
 def volumes_of(data: np.ndarray) -> Iterator[np.ndarray]:
@@ -34,10 +40,13 @@ def volumes_of(data: np.ndarray) -> Iterator[np.ndarray]:
     return iter(np.moveaxis(data.reshape(*data.shape[:3], -1, order="F"), 3, 0))
 
 
-def write_volumes(path: PathLike, header: Callable[[], bytes], volumes: Iterable[np.ndarray]) -> None:
-    """The header, whose length must not change, then each volume with its first axis fastest."""
+def write_volumes(path: PathLike, header: Callable[[], bytes], volumes: Iterable[np.ndarray], size: int) -> None:
+    """The header, whose length must not change, then each volume with its first axis fastest: ``size`` bytes in all."""
     with atomic(path) as scratch, scratch.open("wb") as file:
-        (_write_gzipped if scratch.name.lower().endswith(".gz") else _write_plain)(file, header, iter(volumes))
+        if scratch.name.lower().endswith(".gz"):
+            _write_gzipped(file, header, iter(volumes), partial(_packed, hurried=size > _HUGE_BYTES))
+        else:
+            _write_plain(file, header, iter(volumes))
 
 
 def _write_plain(file: BinaryIO, header: Callable[[], bytes], volumes: Iterator[np.ndarray]) -> None:
@@ -47,17 +56,19 @@ def _write_plain(file: BinaryIO, header: Callable[[], bytes], volumes: Iterator[
     file.write(header())
 
 
-def _write_gzipped(file: BinaryIO, header: Callable[[], bytes], volumes: Iterator[np.ndarray]) -> None:
+def _write_gzipped(
+    file: BinaryIO, header: Callable[[], bytes], volumes: Iterator[np.ndarray], pack: Callable[[memoryview], Piece]
+) -> None:
     file.write(_GZIP_START + _deflated(zlib, 0, header()))
     crc = size = 0
 
-    def write(batch: list[tuple[bytes, int, int]]) -> None:
+    def write(batch: list[Piece]) -> None:
         nonlocal crc, size
         for blocks, own_crc, own_size in batch:
             file.write(blocks)
             crc, size = isal_zlib.crc32_combine(crc, own_crc, own_size), size + own_size
 
-    pipeline((parallel_map(_packed, _pieces(_bytes(volume))) for volume in volumes), write)
+    pipeline((parallel_map(pack, _pieces(_bytes(volume))) for volume in volumes), write)
     final = header()
     crc = isal_zlib.crc32_combine(zlib.crc32(final), crc, size)
     file.write(_LAST_BLOCK + struct.pack("<II", crc, (len(final) + size) % 2**32))
@@ -69,8 +80,10 @@ def _pieces(raw: memoryview) -> list[memoryview]:
     return [raw[at : at + _PIECE_BYTES] for at in range(0, len(raw), _PIECE_BYTES)]
 
 
-def _packed(raw: memoryview) -> tuple[bytes, int, int]:
-    return _deflated(isal_zlib, _LEVEL, raw), isal_zlib.crc32(raw), len(raw)
+def _packed(raw: memoryview, hurried: bool) -> Piece:
+    trial = raw[len(raw) // 2 :][:_TRIAL_BYTES]
+    as_it_is = hurried and len(_deflated(isal_zlib, _LEVEL, trial)) > _WORTHWHILE * len(trial)
+    return _deflated(zlib, 0, raw) if as_it_is else _deflated(isal_zlib, _LEVEL, raw), isal_zlib.crc32(raw), len(raw)
 
 
 def _deflated(library: Any, level: int, raw: bytes | memoryview) -> bytes:

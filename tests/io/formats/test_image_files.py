@@ -18,7 +18,7 @@ from dwireg_workflows.core.sphere.directions import hemisphere
 from dwireg_workflows.errors import InputError, InputWarning
 from dwireg_workflows.io.conventions.dwi import load_dwi
 from dwireg_workflows.io.conventions.images import load_image, save_image
-from dwireg_workflows.io.formats import storage
+from dwireg_workflows.io.formats import packing, storage
 from dwireg_workflows.io.formats.arrays import load_mask, open_image, read_finite, read_note, save_array
 from tests.support import oblique_grid, restored
 
@@ -79,6 +79,14 @@ def test_a_gzipped_image_depends_on_its_content_alone(tmp_path, shape):
     assert stream.decompress(packed[0]) == save_image(tmp_path / "plain.nii", image).read_bytes()
     assert stream.eof and not stream.unused_data
     np.testing.assert_array_equal(nib.load(tmp_path / "1.nii.gz").dataobj, image.data)
+
+
+def test_in_a_huge_image_only_the_noise_is_left_unpacked(tmp_path, monkeypatch, rng):
+    monkeypatch.setattr(packing, "_HUGE_BYTES", 0)
+    data = rng.random((64, 64, 32, 4), np.float32) * np.float32([1, 0, 1, 0])
+    path = save_array(tmp_path / "a.nii.gz", data, oblique_grid(data.shape[:3]))
+    np.testing.assert_array_equal(nib.load(path).dataobj, data)
+    assert 0.5 < path.stat().st_size / data.nbytes < 0.51
 
 
 def test_a_large_image_is_read_by_two_threads_and_refused_if_cut(tmp_path, monkeypatch):
