@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from dwireg_workflows._compute.lanes import WIDTH
-from dwireg_workflows._compute.threads import in_blocks
+from dwireg_workflows._compute.threads import in_blocks, side_by_side
 from dwireg_workflows.core.data.gradients import Gradients
 from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import DWI, Series, StreamedDWI, as_stored, floats, scatter
@@ -51,8 +51,9 @@ def stream_dwi(
 ) -> StreamedDWI:
     """Like ``resample_dwi``, in little more memory than the source takes. The source's values are overwritten."""
     near = with_margin(mask, dwi.grid)
-    local, gradients = _local_changes(transform, dwi.grid, near, dwi.gradients, gradients)
-    floor = min(0.0, float(dwi.data.min())) if gradients.same_volumes(dwi.gradients) else 0.0
+    changes = partial(_local_changes, transform, dwi.grid, near, dwi.gradients, gradients)
+    (local, gradients), least = side_by_side(changes, dwi.data.min)
+    floor = min(0.0, float(least)) if gradients.same_volumes(dwi.gradients) else 0.0
     reoriented = reorient_signals(dwi, mask, near, local, gradients, settings or FBFSettings(), overwrite=True)
     return _moved(reoriented, transform, grid, interpolation, floor)
 

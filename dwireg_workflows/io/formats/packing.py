@@ -9,6 +9,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -22,6 +23,8 @@ _GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff"
 """With no time and no name: archive tools would give the scratch name to the unpacked file."""
 _LAST_BLOCK = b"\x03\0"
 _PIECE_BYTES = 1 << 18
+_BATCH = 8
+"""A streamed series makes so many volumes at once, and the batch before is written meanwhile."""
 _LEVEL = 2
 """As quick as ISA-L's level 1, whose bytes can differ from one thread to another."""
 _HUGE_BYTES, _TRIAL_BYTES, _WORTHWHILE = 500_000_000, 1 << 13, 0.8
@@ -68,7 +71,10 @@ def _write_gzipped(
             file.write(blocks)
             crc, size = isal_zlib.crc32_combine(crc, own_crc, own_size), size + own_size
 
-    pipeline((parallel_map(pack, _pieces(_bytes(volume))) for volume in volumes), write)
+    def next_batch() -> list[Piece]:
+        return [piece for volume in islice(volumes, _BATCH) for piece in parallel_map(pack, _pieces(_bytes(volume)))]
+
+    pipeline(iter(next_batch, []), write)
     final = header()
     crc = isal_zlib.crc32_combine(zlib.crc32(final), crc, size)
     file.write(_LAST_BLOCK + struct.pack("<II", crc, (len(final) + size) % 2**32))
