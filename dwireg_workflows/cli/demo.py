@@ -10,7 +10,7 @@ from dwireg_workflows.cli import flags, study, template
 _SCANNED_ONCE = 4
 _SCALES = 1.0, 0.97
 """Of one more person's brain, at each visit."""
-_VOXEL_MM = 4.0
+_VOXEL_MM, _DIRECTIONS = 4.0, 24
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -30,8 +30,8 @@ def run(options: Namespace) -> None:
     session.check_output([], [])
 
     print(f"Generating {_SCANNED_ONCE + len(_SCALES)} phantom scans and an atlas in {folder}", flush=True)
-    sources = phantoms.write_phantoms(folder, _SCANNED_ONCE, _VOXEL_MM)
-    visits = phantoms.write_visits(folder, _SCANNED_ONCE + 1, _SCALES, _VOXEL_MM)
+    sources = phantoms.write_phantoms(folder, _SCANNED_ONCE, _VOXEL_MM, _DIRECTIONS)
+    visits = phantoms.write_visits(folder, _SCANNED_ONCE + 1, _SCALES, _VOXEL_MM, _DIRECTIONS)
     phantoms.write_standard(standard, _VOXEL_MM)
     phantoms.write_subject_table(table, sources | visits)
     print(f"Running: dwireg template {shlex.join(map(str, words))}", flush=True)

@@ -34,9 +34,10 @@ from dwireg_workflows.stages.records import (
     Outputs,
     load_registration,
     load_template,
+    load_visits,
 )
 from dwireg_workflows.stages.responses import responses_of
-from dwireg_workflows.stages.rounds import load_visits, members
+from dwireg_workflows.stages.rounds import members
 
 
 def finish_template(

@@ -116,6 +116,16 @@ def write_transforms(
     return {"transform_file": forward_file, "inverse_file": inverse_file}, scores
 
 
+def write_both_ways(
+    names: Names, spaces: tuple[str, str], transform: Transform, target: Grid, source: Grid, **sidecar: Any
+) -> DisplacementField:
+    """The two fields of a transform that needs no scores. The one on ``target`` is returned."""
+    field, _ = repaired(DisplacementField.from_transform(transform, target))
+    save_transform(names.transform(*spaces[::-1]), sampled_inverse(field, source), source, **sidecar)
+    save_transform(names.transform(*spaces), field, target, **sidecar)
+    return field
+
+
 def write_moved(
     names: Names,
     subject: Subject,

@@ -19,9 +19,8 @@ from dwireg_workflows.io.datasets.names import Names
 from dwireg_workflows.io.datasets.subjects import Subject, load_subject
 from dwireg_workflows.io.formats.archives import save_archive
 from dwireg_workflows.stages.cohort import save_template_maps, template_id, to_template
-from dwireg_workflows.stages.records import Outputs, failure_text, is_failure
-from dwireg_workflows.stages.rounds import load_visits
-from dwireg_workflows.stages.standard import write_both_ways
+from dwireg_workflows.stages.export import write_both_ways
+from dwireg_workflows.stages.records import Outputs, failure_text, is_failure, load_visits
 
 _CHANGE = "Log of this scan's volume over that of its person's own template, linear part included."
 

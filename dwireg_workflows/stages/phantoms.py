@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from dwireg_workflows._compute.threads import parallel_map
 from dwireg_workflows.core.evaluation.cohort import REGIONS, phantom_standard, phantom_subject, phantom_visit
+from dwireg_workflows.core.evaluation.phantoms import phantom_gradients
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.conventions.dwi import save_dwi
 from dwireg_workflows.io.conventions.sidecars import read_sidecar
@@ -20,12 +21,13 @@ from dwireg_workflows.io.formats.text.documents import read_json, write_json, wr
 _DESCRIPTION = {"Name": "Phantom brains", "BIDSVersion": "1.11.0"}
 
 
-def write_phantoms(folder: Path, count: int, voxel_mm: float) -> dict[str, Source]:
+def write_phantoms(folder: Path, count: int, voxel_mm: float, directions: int = 30) -> dict[str, Source]:
     """A small BIDS dataset. Phantoms that are already there are kept, so that a rerun finds its cache valid."""
 
     def write(number: int) -> tuple[str, Source]:
-        label, recipe = f"sub-{number:02}", {"Seed": number, "VoxelSize": voxel_mm}
-        return label, _write_scan(folder, label, recipe, partial(phantom_subject, number, voxel_mm))
+        label, recipe = f"sub-{number:02}", {"Seed": number, "VoxelSize": voxel_mm, "Directions": directions}
+        make = partial(phantom_subject, number, voxel_mm, phantom_gradients(directions))
+        return label, _write_scan(folder, label, recipe, make)
 
     description = folder / "dataset_description.json"
     if any(folder.glob("*")) and not (description.exists() and read_json(description) == _DESCRIPTION):
@@ -34,13 +36,16 @@ def write_phantoms(folder: Path, count: int, voxel_mm: float) -> dict[str, Sourc
     return dict(parallel_map(write, range(1, count + 1)))
 
 
-def write_visits(folder: Path, number: int, scales: Sequence[float], voxel_mm: float) -> dict[str, Source]:
+def write_visits(
+    folder: Path, number: int, scales: Sequence[float], voxel_mm: float, directions: int
+) -> dict[str, Source]:
     """One more person for that dataset, whose brain is scaled by each of ``scales`` in turn."""
 
     def write(visit: int) -> tuple[str, Source]:
         label, scale = f"sub-{number:02}_ses-{visit}", scales[visit - 1]
-        recipe = {"Seed": number, "VoxelSize": voxel_mm, "Scale": scale}
-        return label, _write_scan(folder, label, recipe, partial(phantom_visit, number, visit, scale, voxel_mm))
+        recipe = {"Seed": number, "VoxelSize": voxel_mm, "Directions": directions, "Scale": scale}
+        make = partial(phantom_visit, number, visit, scale, voxel_mm, phantom_gradients(directions))
+        return label, _write_scan(folder, label, recipe, make)
 
     return dict(parallel_map(write, range(1, len(scales) + 1)))
 

@@ -11,6 +11,7 @@ from dwireg_workflows.core.data.image import Image
 from dwireg_workflows.core.data.scan import Scan
 from dwireg_workflows.core.registration.result import Convergence, Registration
 from dwireg_workflows.core.template.average import Sums
+from dwireg_workflows.core.template.person import Visit
 from dwireg_workflows.core.template.rounds import Template
 from dwireg_workflows.core.transforms.base import Affine
 from dwireg_workflows.core.transforms.field import DisplacementField
@@ -29,6 +30,11 @@ def load_registration(path: PathLike, field: str | None = None) -> Any:
 
 def load_template(path: PathLike, field: str | None = None) -> Any:
     return load_archive(path, (Template, Sums, Scan, Image, Affine, DisplacementField, Grid), field)
+
+
+def load_visits(path: PathLike, label: str | None = None) -> Any:
+    """A person's visits by label, or one of them."""
+    return load_archive(path, (Visit, Affine, DisplacementField, Grid), label)
 
 
 def save_round(folder: Path, value: Registration | Template) -> Path:

@@ -8,24 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.image import Image
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.template import rounds
 from dwireg_workflows.core.template.person import Visit
 from dwireg_workflows.core.template.schedule import Round
-from dwireg_workflows.core.transforms.base import Affine, Chain, Transform
-from dwireg_workflows.core.transforms.field import DisplacementField
+from dwireg_workflows.core.transforms.base import Chain, Transform
 from dwireg_workflows.errors import InputError
 from dwireg_workflows.io.datasets.subjects import load_subject
-from dwireg_workflows.io.files import PathLike
-from dwireg_workflows.io.formats.archives import load_archive
 from dwireg_workflows.stages.records import (
     Outputs,
     failure_text,
     is_failure,
     load_registration,
     load_template,
+    load_visits,
     save_round,
 )
 
@@ -130,8 +127,3 @@ def _survivors(files: list[str]) -> list[int]:
         reasons = "\n".join(failure_text(file) for file in files if is_failure(file))
         raise InputError(f"Too few subjects are left for a template. Mend these:\n{reasons}")
     return kept
-
-
-def load_visits(path: PathLike, label: str | None = None) -> Any:
-    """A person's visits by label, or one of them."""
-    return load_archive(path, (Visit, Affine, DisplacementField, Grid), label)

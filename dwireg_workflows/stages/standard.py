@@ -5,25 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dwireg_workflows.core.data.grid import Grid
 from dwireg_workflows.core.data.scan import Scan
 from dwireg_workflows.core.evaluation.quality import judged, looks_wrong
 from dwireg_workflows.core.registration.register import run_stages
 from dwireg_workflows.core.registration.result import Registration
-from dwireg_workflows.core.transforms.base import Chain, Transform
-from dwireg_workflows.core.transforms.field import DisplacementField
-from dwireg_workflows.core.transforms.inverse import sampled_inverse
-from dwireg_workflows.core.transforms.jacobian import repaired
+from dwireg_workflows.core.transforms.base import Chain
 from dwireg_workflows.errors import InputWarning
 from dwireg_workflows.io.conventions.sidecars import read_sidecar
-from dwireg_workflows.io.conventions.transforms.files import load_transform, save_transform
+from dwireg_workflows.io.conventions.transforms.files import load_transform
 from dwireg_workflows.io.datasets.members import content_id
 from dwireg_workflows.io.datasets.names import Names
 from dwireg_workflows.io.datasets.references import check_space_name
 from dwireg_workflows.io.datasets.subjects import load_subject
 from dwireg_workflows.io.formats.arrays import open_image
 from dwireg_workflows.stages.cohort import template_id
-from dwireg_workflows.stages.export import write_moved
+from dwireg_workflows.stages.export import write_both_ways, write_moved
 from dwireg_workflows.stages.records import Outputs
 
 
@@ -100,12 +96,3 @@ def export_standard(
         layout = {**(output or {}), "dwi": False}
         written |= write_moved(names.in_space(space), own, field, grid, method, None, layout, **sidecar)
     return written | ({"quality_file": quality_file} if quality_file else {})
-
-
-def write_both_ways(
-    names: Names, spaces: tuple[str, str], transform: Transform, target: Grid, source: Grid, **sidecar: Any
-) -> DisplacementField:
-    field, _ = repaired(DisplacementField.from_transform(transform, target))
-    save_transform(names.transform(*spaces[::-1]), sampled_inverse(field, source), source, **sidecar)
-    save_transform(names.transform(*spaces), field, target, **sidecar)
-    return field

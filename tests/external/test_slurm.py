@@ -16,18 +16,22 @@ import numpy as np
 import pytest
 from nipype import Function, Node, Workflow
 
+from dwireg_workflows import api
 from dwireg_workflows.errors import InputError, WorkflowError
 from dwireg_workflows.execution.slurm import SlurmPlugin
+from dwireg_workflows.io.formats.fixels import load_fixel_data
 from dwireg_workflows.stages.cost import Cost
 from tests.support import (
     COMMAND,
     QUICK,
     ROOT,
+    dwireg,
     finished_nodes,
     read_json,
     redone,
     subject_fields,
     template_words,
+    visit,
 )
 
 pytestmark = [pytest.mark.external, pytest.mark.xdist_group("slurm")]
@@ -156,6 +160,19 @@ def test_a_template_survives_a_cancelled_job_an_interrupt_and_a_killed_driver(
     assert list(out.glob(".work/slurm/round3_wf-align*_1.log"))
     assert not redone(before, finished_nodes(out / ".work")) & before.keys()
     np.testing.assert_allclose(subject_fields(out), subject_fields(template), atol=1e-4)
+
+
+def test_a_whole_study_gives_the_local_results(cohort, tmp_path, recipe):
+    scans = [api.save_dwi(tmp_path / f"sub-01_ses-{number}_dwi.nii.gz", visit(1, number)[0]) for number in (1, 2)]
+    words = "template", *scans, cohort.scans[1], "--longitudinal", "--fixels", "--transforms-only"
+    words += "--standard", cohort.scans[3], "--atlas", cohort.masks[3]
+    for name, settings in ("here", QUICK), ("there", recipe):
+        dwireg(*words, "-o", tmp_path / name, "--config", settings)
+    here, there = tmp_path / "here", tmp_path / "there"
+    tables = (np.genfromtxt(out / "regions.tsv", names=True, delimiter="\t")["fa"] for out in (here, there))
+    np.testing.assert_allclose(*tables, rtol=1e-3, equal_nan=False)
+    measured = (load_fixel_data(out / "fixels/fdc/sub-01_ses-2.mif") for out in (here, there))
+    assert np.nanmean(next(measured)) == pytest.approx(np.nanmean(next(measured)), rel=1e-3)
 
 
 def test_a_subject_whose_job_is_lost_for_good_is_named_or_skipped(cohort, tmp_path, recipe, launch_until):
