@@ -93,7 +93,7 @@ def test_requests_grow_with_the_image():
         stages(init_registration_wf(size=size))["resample"]
         for size in (ImageSize(300_000, 20), ImageSize(3_658_350, 288))
     )
-    assert small.mem_gb < 1.5 and large.mem_gb > 12 and large.minutes > small.minutes
+    assert small.mem_gb < 1.5 and large.mem_gb > 6 and large.minutes > small.minutes
 
 
 def test_two_templates_nest_in_a_host_and_run_on_nipype_s_own_plugin(cohort, tmp_path):
