@@ -69,6 +69,10 @@ class Recipe(Settings):
                 raise InputError(f"{source}: {name!r} is not a method. Use one of {', '.join(METHODS)}.")
         return recipe
 
+    @property
+    def study_has_fods(self) -> bool:
+        return self.template.fixels or not self.transforms_only
+
     def tables(self, *names: str) -> dict[str, Any]:
         """Only the named methods' settings, so that a change to another's reruns nothing."""
         return {name: self.methods[name] for name in names if self.methods.get(name)}

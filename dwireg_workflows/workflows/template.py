@@ -109,7 +109,8 @@ def init_template_wf(
     registering = [export_wf] if existing_template else [space_wf, export_wf]
     further = [each for each in (standard_wf, atlas_wf, fixels_wf) if each]
     drawing = [] if recipe.transforms_only else further
-    warnings = gather_node(1 + len(further), "warnings")
+    doubting = [fods_wf, *further] if recipe.study_has_fods else further
+    warnings = gather_node(len(doubting), "warnings")
     sections = gather_node(len(drawing), "sections")
     summary_wf = init_summary_wf(cohort, dataset=dataset)
 
@@ -161,8 +162,8 @@ def init_template_wf(
         ] if fixels_wf else []),
         *((each, sections, [("outputnode.section_file", f"in{n}")]) for n, each in enumerate(drawing, 1)),
         *([(sections, summary_wf, [("out", "inputnode.section_files")])] if drawing else []),
-        *((each, warnings, [("outputnode.warnings", f"in{n}")]) for n, each in enumerate([fods_wf, *further], 1)),
-        (warnings, summary_wf, [("out", "inputnode.other_warnings")]),
+        *((each, warnings, [("outputnode.warnings", f"in{n}")]) for n, each in enumerate(doubting, 1)),
+        *([(warnings, summary_wf, [("out", "inputnode.other_warnings")])] if doubting else []),
         (prepare_wf, summary_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
         (space_wf, summary_wf, [("outputnode.template_file", "inputnode.template_file"),
                                 ("outputnode.round_file", "inputnode.round_file")]),

@@ -33,8 +33,7 @@ def init_fods_wf(cohort: Cohort, *, name: str = "fods_wf") -> Workflow:
     workflow = Workflow(name)
     if given := list(cohort.recipe.fod.response):
         load_response(given)  # to refuse bad files before any work
-    if cohort.recipe.transforms_only and not cohort.recipe.template.fixels:
-        outputnode.inputs.warnings = []
+    if not cohort.recipe.study_has_fods:
         workflow.connect(inputnode, "subject_files", outputnode, "subject_files")
         return workflow
 
