@@ -42,7 +42,11 @@ def test_our_fits_point_as_mrtrix_s_do(scans, mrtrix, name):
     mrtrix("mrconvert", image, *fsl_gradients(scans / name), "dwi.mif")
     mrtrix("dwi2tensor", "dwi.mif", "-mask", mask, "theirs.mif")
     mrtrix("dwi2response", "fa", "dwi.mif", "-mask", mask, "response.txt")
-    mrtrix("dwi2fod", "csd", "dwi.mif", "response.txt", "-mask", mask, "-lmax", 4, "their_fod.mif")
+    mrtrix("dwiextract", "dwi.mif", "-no_bzero", "shell.mif")
+    mrtrix("tensor2metric", "theirs.mif", "-mask", mask, "-fa", "fa.mif")
+    mrtrix("mrthreshold", "fa.mif", "-abs", 0.4, "white.mif")
+    # Like ours, and unlike its csd, this algorithm allows no negative amplitude.
+    mrtrix("dwi2fod", "msmt_csd", "shell.mif", "response.txt", "their_fod.mif", "-mask", "white.mif", "-lmax", 4)
     for side, tensors, fods in (
         ("our", TENSOR, "model-csd_param-fod_dwimap.nii.gz"),
         ("their", "theirs.mif", "their_fod.mif"),
