@@ -29,8 +29,9 @@ def start(options: Namespace) -> "Session":
     for name in building if options.template else ():
         if getattr(options, f"template.{name}", None) is not None:
             warnings.warn(f"--{name.replace('_', '-')} has no effect with --template.", InputWarning, stacklevel=1)
-    if getattr(options, "template_mask", None) and (not options.template or Path(options.template).is_dir()):
-        warnings.warn("--template-mask has no effect unless --template is an image.", InputWarning, stacklevel=1)
+    for name in () if options.template and not Path(options.template).is_dir() else ("mask", "kind"):
+        if getattr(options, f"template_{name}", None):
+            warnings.warn(f"--template-{name} has no effect unless --template is an image.", InputWarning, stacklevel=1)
     session = Session(options)
     check_free_for_derivative(session.out)
     _place_recipe_files(session)
@@ -58,9 +59,8 @@ def build(
     sizes: "list[ImageSize] | None" = None,
 ) -> None:
     """``sizes`` are given if the sources have been checked."""
-    from dwireg_workflows.io.datasets.fixel_study import FixelStudy, check_fod_template
+    from dwireg_workflows.io.datasets.fixel_study import FixelStudy
     from dwireg_workflows.io.datasets.names import Names
-    from dwireg_workflows.io.datasets.sources import Source
     from dwireg_workflows.io.datasets.visits import check_visits
 
     recipe, given = session.recipe, session.options.template
@@ -68,16 +68,7 @@ def build(
     sizes = sizes or session.check(sources, tolerant=recipe.template.skip_failed)
     inputs = cohort_inputs(sources)
     if given:
-        file = Names.of_template(given)["prepared"] if Path(given).is_dir() else Path(given)
-        if file.suffix != ".npz":
-            session.check({"template": Source(given, session.options.template_mask)})
-        elif not file.is_file():
-            raise InputError(
-                f"{given}: holds no finished template. Give the output folder of an earlier run, or an image."
-            )
-        if recipe.template.fixels:
-            check_fod_template(file, recipe.input.kind, recipe.input.format)
-        inputs |= {"template_file": str(file), "template_mask_file": session.options.template_mask}
+        inputs |= _template_inputs(session)
     if recipe.atlas.labels and not (recipe.standard.image or given):
         message = f"{recipe.atlas.labels}: is taken to lie in the template's space. If it does not, give --standard."
         warnings.warn(message, InputWarning, stacklevel=1)
@@ -102,6 +93,28 @@ def build(
         print(f"Fixels:   {FixelStudy.under(session.out).folder}")
     if not recipe.transforms_only:
         print(f"Report:   {session.out / 'report.html'}")
+
+
+def _template_inputs(session: "Session") -> dict[str, Any]:
+    """Check what ``--template`` names: an earlier run's folder or its record, or an image."""
+    from dwireg_workflows.io.datasets.fixel_study import check_fod_template
+    from dwireg_workflows.io.datasets.names import Names
+    from dwireg_workflows.io.datasets.sources import Source
+
+    given, mask = session.options.template, session.options.template_mask
+    kind = session.options.template_kind or session.recipe.input.kind
+    file = Names.of_template(given)["prepared"] if Path(given).is_dir() else Path(given)
+    if file.suffix != ".npz":
+        try:
+            session.check({"template": Source(given, mask, kind=kind)})
+        except InputError as error:
+            undeclared = file.exists() and not session.options.template_kind
+            raise InputError(str(error) + " The template's kind is named by --template-kind." * undeclared) from None
+    elif not file.is_file():
+        raise InputError(f"{given}: holds no finished template. Give the output folder of an earlier run, or an image.")
+    if session.recipe.template.fixels:
+        check_fod_template(file, kind, session.recipe.input.format)
+    return {"template_file": str(file), "template_mask_file": mask, "template_kind": kind}
 
 
 def _outputs(session: "Session", sources: "dict[str, Source]") -> list[Path]:

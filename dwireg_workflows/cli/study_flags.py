@@ -59,6 +59,7 @@ def add_template(parser: ArgumentParser) -> None:
     group.add_argument(
         "--template-mask", metavar="FILE", help="brain mask of the template, if that is given as an image"
     )
+    group.add_argument("--template-kind", choices=KINDS, help="what that image shows (default: as --kind)")
     add_references(parser)
 
 

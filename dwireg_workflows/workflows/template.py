@@ -17,7 +17,7 @@ from dwireg_workflows.workflows.study.fixels import init_fixels_wf
 from dwireg_workflows.workflows.study.fods import init_fods_wf
 from dwireg_workflows.workflows.study.people import init_people_wf
 from dwireg_workflows.workflows.study.prepare import MAP_LISTS, SOURCE_LISTS, init_prepare_wf
-from dwireg_workflows.workflows.study.space import TEMPLATE_FILES, init_build_wf, init_existing_wf
+from dwireg_workflows.workflows.study.space import EXISTING_INPUTS, TEMPLATE_FILES, init_build_wf, init_existing_wf
 from dwireg_workflows.workflows.study.standard import init_standard_wf
 from dwireg_workflows.workflows.study.summary import init_summary_wf
 
@@ -71,7 +71,9 @@ def init_template_wf(
     map_files, map_names
         Optional: for each subject, the list of its further maps, and the list of their names.
     template_file, template_mask_file
-        With ``existing_template``: an earlier run's ``template_file``, or any DWI, tensor or FOD image and its mask.
+        With ``existing_template``: an earlier run's ``template_file``, or any image and its mask.
+    template_kind
+        What that image shows, if its name or sidecar does not say and it is not of the scans' kind.
 
     Outputs
     -------
@@ -92,11 +94,12 @@ def init_template_wf(
     recipe = Recipe.build(settings, method=method, transforms_only=transforms_only)
     check_references(recipe.standard, recipe.atlas)
     cohort = Cohort.build(subjects, sizes, recipe, output_dir, omp_nthreads)
-    inputs = [*SOURCE_LISTS, *MAP_LISTS, "template_file", "template_mask_file"]
+    inputs = [*SOURCE_LISTS, *MAP_LISTS, *EXISTING_INPUTS]
     outputs = [*TEMPLATE_FILES, "transform_files", "inverse_files", "table_file", "report_file"]
     outputs += [*_STANDARD_OUTPUTS.values(), "labels_files", "regions_file", "fixel_list_file"]
 
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
+    inputnode.inputs.template_kind = recipe.input.kind
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
     prepare_wf = init_prepare_wf(cohort, publish=dataset is not None)
     fods_wf = init_fods_wf(cohort)
@@ -120,8 +123,7 @@ def init_template_wf(
         (inputnode, prepare_wf, [(field, f"inputnode.{field}") for field in (*SOURCE_LISTS, *MAP_LISTS)]),
         (prepare_wf, fods_wf, [("outputnode.subject_files", "inputnode.subject_files")]),
         *([
-            (inputnode, space_wf, [("template_file", "inputnode.template_file"),
-                                   ("template_mask_file", "inputnode.template_mask_file")]),
+            (inputnode, space_wf, [(field, f"inputnode.{field}") for field in EXISTING_INPUTS]),
             (space_wf, fods_wf, [("outputnode.template_file", "inputnode.template_file")]),
         ] if existing_template else [
             (fods_wf, space_wf, [("outputnode.subject_files", "inputnode.fod_subject_files")]),

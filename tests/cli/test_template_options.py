@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 
+from dwireg_workflows import api
+from dwireg_workflows.core.models.tensor import fractional_anisotropy
 from tests.support import QUICK, dwireg, pose, save_like_fsl, subject, subject_fields
 
 pytestmark = pytest.mark.external
@@ -27,6 +29,19 @@ def test_an_image_serves_as_the_template(tmp_path):
     (field,), points = subject_fields(out), DWI.grid.points(MASK)
     np.testing.assert_allclose(points + field[MASK][:, 0] * (-1, -1, 1), apply_affine(truth, points), atol=1)
     assert "to an existing template" in (out / "methods.md").read_text() and not (out / "tpl-study").exists()
+
+
+@pytest.mark.parametrize("kind", ["fa", "fod"])
+def test_another_tool_s_template_is_of_another_kind_than_the_scans(tmp_path, kind):
+    truth, out, image = pose((5, -8, 10), (12, -7, 4)), tmp_path / "out", tmp_path / "average.nii"
+    fods, fa = api.fit_fod(DWI, MASK).data, fractional_anisotropy(api.fit_tensor(DWI, MASK).data)
+    nib.Nifti1Image(fods if kind == "fod" else fa, DWI.grid.affine).to_filename(image)
+    words = "template", placed(tmp_path / "sub-01_dwi", truth), "--template", image, "-o", out, *QUICKLY, "--no-dwi"
+    assert "--template-kind" in dwireg(*words, status=2)
+    dwireg(*words, "--template-kind", kind, *["--format", "mrtrix", "--fixels"] * (kind == "fod"))
+    (field,), points = subject_fields(out), DWI.grid.points(MASK)
+    np.testing.assert_allclose(points + field[MASK][:, 0] * (-1, -1, 1), apply_affine(truth, points), atol=2)
+    assert (out / "fixels/fd/sub-01.mif").exists() == (kind == "fod")
 
 
 def test_a_bad_standard_and_atlas_given_later_reach_the_banner_and_the_methods(tmp_path):

@@ -8,6 +8,7 @@ from dwireg_workflows.workflows.study.cohort import Cohort
 from dwireg_workflows.workflows.study.rounds import init_rounds_wf
 
 TEMPLATE_FILES = "template_file", "tensor_file", "fod_file", "fa_file", "md_file", "b0_file", "mask_file"
+EXISTING_INPUTS = "template_file", "template_mask_file", "template_kind"
 _OUTPUTS = *TEMPLATE_FILES, "round_file", "registration_files"
 
 
@@ -71,7 +72,7 @@ def init_existing_wf(cohort: Cohort, *, name: str = "existing_wf") -> Workflow:
 
     Inputs
     ------
-    template_file, template_mask_file
+    template_file, template_mask_file, template_kind
         As for ``init_template_wf``.
 
     Outputs
@@ -81,7 +82,7 @@ def init_existing_wf(cohort: Cohort, *, name: str = "existing_wf") -> Workflow:
     """
     recipe = cohort.recipe
 
-    inputnode = Node(IdentityInterface(["template_file", "template_mask_file"]), "inputnode")
+    inputnode = Node(IdentityInterface(list(EXISTING_INPUTS)), "inputnode")
     outputnode = Node(IdentityInterface(list(_OUTPUTS)), "outputnode")
     template = StageNode(
         PrepareScan(**recipe.input.model_dump(), **recipe.needs(recipe.method)), "template", **cohort.request("prepare")
@@ -89,7 +90,8 @@ def init_existing_wf(cohort: Cohort, *, name: str = "existing_wf") -> Workflow:
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, template, [("template_file", "in_file"), ("template_mask_file", "mask_file")]),
+        (inputnode, template, [("template_file", "in_file"), ("template_mask_file", "mask_file"),
+                               ("template_kind", "kind")]),
         (template, outputnode, [("subject_file", "template_file")]),
     ])  # fmt: skip
     return workflow
