@@ -18,6 +18,7 @@ from dwireg_workflows.core.imaging.dwi_resampling import resample_dwi
 from dwireg_workflows.core.imaging.resampling import Resampler
 from dwireg_workflows.core.models.fbf import FBFSettings
 from dwireg_workflows.core.models.tensor import fractional_anisotropy
+from dwireg_workflows.core.registration.registry import METHODS
 from dwireg_workflows.core.registration.sizes import length_scale
 from dwireg_workflows.core.transforms.base import Affine
 from dwireg_workflows.core.transforms.field import DisplacementField
@@ -90,7 +91,8 @@ def score_case(
     resampler = Resampler(field, grid)
     scores = transform_scores(field, mask, truth)
     reorientation = reorientation_field(found, Affine.identity(), grid)
-    moved = resampler(moving.scan.maps["tensor"], reorientation=reorientation or "principal-direction")
+    strategy = METHODS.get(case["method"], METHODS["auto"]).tensors  # a case may be named after no method of ours
+    moved = resampler(moving.scan.maps["tensor"], reorientation=reorientation or strategy)
     scores |= tensor_scores(fixed.scan.maps["tensor"], moved, mask)
     white = mask & (fractional_anisotropy(fixed.scan.maps["tensor"].data) > 0.2)
     scores |= peak_scores(fixed.scan.maps["fod"], resampler(moving.scan.maps["fod"]), white if white.any() else mask)

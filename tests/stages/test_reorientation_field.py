@@ -63,16 +63,29 @@ def test_a_subject_of_a_template_that_was_then_recentred(records, tmp_path):
     np.testing.assert_allclose(voxels(next(tmp_path.rglob("*reorientation*.gz")))[CENTRE], whole.ravel(), atol=1e-5)
 
 
-def test_a_validation_case(records, tmp_path):
+def scored_angle(folder, fixed_tensor, registration_file, method):
     def prepared(name, tensor):
         scan = api.scan_from_model(uniform(from_matrices(tensor), "tensor"), MASK)
         scan.maps["fod"] = uniform(np.eye(6)[0], "fod")
-        return str(save_archive(tmp_path / name, Subject(scan, GRID, MASK)))
+        return str(save_archive(folder / name, Subject(scan, GRID, MASK)))
 
-    pair = prepared("fixed.npz", Q.T @ TENSOR @ Q), prepared("moving.npz", TENSOR)
-    truth = str(api.save_transform(tmp_path / "truth.nii", Affine.identity(), GRID))
-    outputs = score_case(tmp_path, *pair, records[1], truth, {"method": "variational", "seed": 0, "noise": 0})
-    assert read_json(outputs["metrics_file"])["angle_deg"] < 0.1  # by the Jacobian, 36
+    pair = prepared("fixed.npz", fixed_tensor), prepared("moving.npz", TENSOR)
+    truth = str(api.save_transform(folder / "truth.nii", Affine.identity(), GRID))
+    outputs = score_case(folder, *pair, registration_file, truth, {"method": method, "seed": 0, "noise": 0})
+    return read_json(outputs["metrics_file"])["angle_deg"]
+
+
+def test_a_validation_case(records, tmp_path):
+    assert scored_angle(tmp_path, Q.T @ TENSOR @ Q, records[1], "variational") < 0.1  # by the Jacobian, 36
+
+
+@pytest.mark.parametrize(("method", "tangent"), [("auto", 0.2), ("another tool", 0.2), ("jt-dt", 0.1)])
+def test_other_methods_are_scored_by_their_own_strategy(tmp_path, method, tangent):
+    """A shear tilts a fibre across it by its whole size, and its finite-strain rotation is of half that."""
+    shear = np.eye(4)
+    shear[1, 0] = 0.2
+    found = str(save_archive(tmp_path / "found.npz", Registration(Affine(shear), [])))
+    assert scored_angle(tmp_path, TENSOR, found, method) == pytest.approx(np.degrees(np.arctan(tangent)), abs=0.1)
 
 
 def test_the_method_finds_a_rotation_that_its_start_lacks():
