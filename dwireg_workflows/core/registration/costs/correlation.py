@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dwireg_workflows._compute.kernels import kernel
+from dwireg_workflows._compute.kernels import inline, kernel
 from dwireg_workflows._compute.lanes import WIDTH, load, splat, store, total
 from dwireg_workflows._compute.threads import parallel_sum, run_parallel
 from dwireg_workflows.core.data.image import floats
@@ -66,6 +66,17 @@ class LocalCorrelation:
         return self._window(products)
 
 
+@inline
+def window_cost(covariance: float, per_first: float, per_second: float, weight: float, trust: float) -> Any:
+    """One window's cost, and its derivatives by the covariance and both variances, which are given as reciprocals."""
+    ratio = abs(covariance) * per_first * per_second
+    unexplained = max(1.0 - trust * ratio * covariance, 1e-4)
+    by_covariance = -2.0 * weight * ratio / unexplained
+    by_variance = -0.5 * by_covariance * covariance
+    cost = weight * math.log(np.float32(unexplained)) / trust
+    return cost, by_covariance, by_variance * per_first, by_variance * per_second
+
+
 @kernel
 def _multiply(start: int, stop: int, fixed: Any, moving: Any, weights: Any, members: Any, out: Any) -> None:
     channels, columns = members.shape
@@ -114,14 +125,11 @@ def _correlate(
                 ff, fm, mm = ff + f * f, fm + f * m, mm + m * m
             at, floor = columns + 2 * g, settings[g, 1]
             covariance = share * (sums[n, at] - share * total(fm))
-            fixed_variance = max(share * (fixed_sums[n, at] - share * total(ff)), 0.0) + floor
-            moving_variance = max(share * (sums[n, at + 1] - share * total(mm)), 0.0) + floor
-            ratio = abs(covariance) / (fixed_variance * moving_variance)
-            unexplained = max(1.0 - trust * ratio * covariance, 1e-4)
-            weight = weights[n] * settings[g, 0]
-            cost += weight * math.log(np.float32(unexplained)) / trust
-            by_covariance = -2.0 * share * weight * ratio / unexplained
-            by_sums[g, 0], by_sums[g, 1] = by_covariance, -0.5 * by_covariance * covariance / moving_variance
+            per_fixed = 1.0 / (max(share * (fixed_sums[n, at] - share * total(ff)), 0.0) + floor)
+            per_moving = 1.0 / (max(share * (sums[n, at + 1] - share * total(mm)), 0.0) + floor)
+            own, by_fm, _, by_mm = window_cost(covariance, per_fixed, per_moving, weights[n] * settings[g, 0], trust)
+            cost += own
+            by_sums[g, 0], by_sums[g, 1] = share * by_fm, share * by_mm
         for c in range(0, columns, WIDTH):
             f, m = load(fixed_sums, n * width + c), load(sums, n * width + c)
             by_mean = splat(0)

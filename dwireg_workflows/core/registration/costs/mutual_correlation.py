@@ -1,6 +1,5 @@
 """The local correlation of ``correlation``, for two images that both move."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from dwireg_workflows._compute.threads import parallel_sum, run_parallel
 from dwireg_workflows.core.data.image import floats
 from dwireg_workflows.core.imaging.interpolation import SplineImage
 from dwireg_workflows.core.imaging.window import Window
-from dwireg_workflows.core.registration.costs.correlation import Channel, channel_tables
+from dwireg_workflows.core.registration.costs.correlation import Channel, channel_tables, window_cost
 from dwireg_workflows.core.registration.costs.similarity import Reorientation
 
 
@@ -102,19 +101,11 @@ def _correlate(
                 ab, aa, bb = ab + a * b, aa + a * a, bb + b * b
             at, floor = 2 * columns + 3 * g, settings[g, 1]
             covariance = share * (sums[n, at] - share * total(ab))
-            per_first = 1.0 / (max(share * (sums[n, at + 1] - share * total(aa)), 0.0) + floor)
-            per_second = 1.0 / (max(share * (sums[n, at + 2] - share * total(bb)), 0.0) + floor)
-            ratio = abs(covariance) * per_first * per_second
-            unexplained = max(1.0 - trust * ratio * covariance, 1e-4)
-            weight = weights[n] * settings[g, 0]
-            cost += weight * math.log(np.float32(unexplained)) / trust
-            by_covariance = -2.0 * share * weight * ratio / unexplained
-            by_variance = -0.5 * by_covariance * covariance
-            sums[n, at], sums[n, at + 1], sums[n, at + 2] = (
-                by_covariance,
-                by_variance * per_first,
-                by_variance * per_second,
-            )
+            per_a = 1.0 / (max(share * (sums[n, at + 1] - share * total(aa)), 0.0) + floor)
+            per_b = 1.0 / (max(share * (sums[n, at + 2] - share * total(bb)), 0.0) + floor)
+            own, by_ab, by_aa, by_bb = window_cost(covariance, per_a, per_b, weights[n] * settings[g, 0], trust)
+            cost += own
+            sums[n, at], sums[n, at + 1], sums[n, at + 2] = share * by_ab, share * by_aa, share * by_bb
         for c in range(0, columns, WIDTH):
             by_a, by_b = _pull(sums, n, members, c, load(sums, n * width + c), load(sums, n * width + columns + c))
             store(sums, n * width + c, -share * by_a)
