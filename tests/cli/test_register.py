@@ -60,6 +60,7 @@ def test_a_rerun_redoes_exactly_what_changed(cohort, tmp_path):
     assert rerun() == {"moving", "affine", "auto", "export"}
 
 
+@pytest.mark.external
 def test_ready_made_tensors_in_and_out(tmp_path):
     for seed in 1, 2:
         api.save_image(tmp_path / f"{seed}.nii", api.fit_tensor(*subject(seed)[:2]), "fsl")

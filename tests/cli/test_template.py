@@ -91,6 +91,7 @@ def test_subset_weights_and_robust_average(cohort, tmp_path):
     assert np.linalg.norm(mean - points, axis=1).mean() < 0.5 and pair_error(tmp_path, 1, 3) < 2.5
 
 
+@pytest.mark.external
 def test_rigid_template_of_sessions_far_apart_and_cut_off(tmp_path):
     dwi, mask, _ = subject(1)
     poses = {"a": np.eye(4), "b": support.pose((0, 0, 40), (150, 0, 0)), "c": support.pose((15, 0, 0))}
@@ -112,6 +113,7 @@ def test_rigid_template_of_sessions_far_apart_and_cut_off(tmp_path):
     assert len(points) == pytest.approx(brain_mask(dwi).sum(), rel=0.06)
 
 
+@pytest.mark.external
 def test_all_problems_are_listed_and_skip_failed_carries_on(cohort, tmp_path):
     data = shutil.copytree(cohort.root, tmp_path / "data")
     scans = sorted(data.glob("*/dwi/*_dwi.nii.gz"))

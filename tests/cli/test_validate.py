@@ -5,6 +5,7 @@ from dwireg_workflows import api
 from tests.support import QUICK, dwireg, pose, read_json, subject
 
 
+@pytest.mark.external
 def test_methods_are_compared_over_seeds(cohort, tmp_path):
     dwireg("validate", cohort.scans[0], "--mask", cohort.masks[0], "-o", tmp_path, "--config", QUICK, "--seed", 1, 2)
     metrics = read_json(tmp_path / "metrics.json")

@@ -35,6 +35,7 @@ def started(words, work, node):
     return process
 
 
+@pytest.mark.external
 def test_a_killed_driver_resumes_to_the_same_result(cohort, template, tmp_path):
     words, work = template_words(cohort, tmp_path, "--transforms-only"), tmp_path / ".work"
     driver = started(words, work, "round3_wf.align_sub_01")
@@ -74,6 +75,7 @@ def children(process):
     return list(map(int, subprocess.run(["pgrep", "-P", str(process)], capture_output=True).stdout.split()))
 
 
+@pytest.mark.external
 @pytest.mark.parametrize("with_nursery", [False, True])
 def test_a_killed_worker_is_an_error_that_names_the_subject(cohort, tmp_path, with_nursery):
     driver = started(template_words(cohort, tmp_path, "--nprocs", 2), tmp_path / ".work", "round1_wf.align_sub_01")
@@ -215,6 +217,7 @@ def test_a_worker_that_exits_without_outputs_is_an_error(tmp_path):
         workflow.run(LocalPlugin())
 
 
+@pytest.mark.external
 def test_kernels_cope_with_racing_jobs_a_damaged_cache_and_none_at_all(tmp_path):
     script = "import numpy; from dwireg_workflows.core.registration.costs.regularisers import roughness\n"
     script += "print(roughness(numpy.arange(24.0).reshape(2, 2, 2, 3))[0])"

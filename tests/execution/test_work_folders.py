@@ -33,6 +33,7 @@ def test_any_node_resumes_and_spares_the_folder_that_the_name_would_match(tmp_pa
     assert stamps(tmp_path / "run1", "_0x*.json") == neighbour
 
 
+@pytest.mark.external
 @pytest.mark.parametrize("engine", ["local", "pydra"])
 def test_a_registration_resumes(cohort, tmp_path, engine):
     work = tmp_path / "run [1]*?"

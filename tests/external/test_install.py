@@ -10,19 +10,23 @@ from tests.support import ROOT, read_json
 pytestmark = pytest.mark.external
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy_runs_the_demo(tmp_path, route):
+def package_files(folder):
+    return {
+        path.relative_to(folder): path.read_bytes() for path in folder.glob("dwireg_workflows/**/*") if path.is_file()
+    }
+
+
+def test_a_wheel_and_git_install_the_same_files_and_they_run_the_demo(tmp_path):
     """The dependencies are borrowed from this environment; the package itself is not."""
 
     def run(*words, **options):
         return subprocess.run(words, cwd=tmp_path, check=True, capture_output=True, text=True, **options).stdout
 
-    source = f"git+{ROOT.as_uri()}"
-    if route == "wheel":
-        run("git", "clone", ROOT, "clone")
-        run(sys.executable, "-m", "build", "--outdir", "dist", "clone")
-        source = next(tmp_path.glob("dist/*.whl"))
-    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", "installed", source)
+    run("git", "clone", ROOT, "clone")
+    run(sys.executable, "-m", "build", "--outdir", "dist", "clone")
+    for folder, source in ("installed", next(tmp_path.glob("dist/*.whl"))), ("from_git", f"git+{ROOT.as_uri()}"):
+        run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", folder, source)
+    assert package_files(tmp_path / "from_git") == package_files(tmp_path / "installed")
     environment = os.environ | {"PYTHONPATH": f"{tmp_path}/installed:{sysconfig.get_path('purelib')}"}
     python = sys.executable, "-S"
     assert str(tmp_path) in run(*python, "-c", "import dwireg_workflows as d; print(d.__file__)", env=environment)

@@ -35,7 +35,10 @@ def test_a_transform_is_split_and_joined_again():
     assert mean_distance(midway.joined(lattice, lattice.fit(midway.split(whole)), scan(1).grid), whole, scan(1)) < 0.25
 
 
-@pytest.mark.parametrize(("method", "size"), [("rigid", 1), ("affine", 1), ("auto", 1), ("auto", 0.7)])
+@pytest.mark.parametrize(
+    ("method", "size"),
+    [("rigid", 1), ("affine", 1), ("auto", 1), pytest.param("auto", 0.7, marks=pytest.mark.external)],
+)
 def test_swapping_the_scans_gives_the_inverse(method, size):
     """Checked at the second scan's own voxels, so that only the first field is interpolated."""
     first, second = scan(1, 5.0), resized(scan(2, 4.0), size)

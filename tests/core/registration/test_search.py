@@ -28,7 +28,14 @@ def rewritten(seed, degrees, size):
 
 
 @pytest.mark.parametrize(
-    ("degrees", "size"), [((0, 0, 180), 1), (SPHINX, 0.55), ((0, 0, 0), 10), *zip(ANY, (0.1, 1, 1.7), strict=True)]
+    ("degrees", "size"),
+    [
+        (SPHINX, 0.55),
+        *(
+            pytest.param(*case, marks=pytest.mark.external)
+            for case in [((0, 0, 180), 1), ((0, 0, 0), 10), *zip(ANY, (0.1, 1, 1.7), strict=True)]
+        ),
+    ],
 )
 def test_any_pose_and_size_is_found_from_either_side(degrees, size):
     dwi, mask, change = rewritten(2, degrees, size)
@@ -38,6 +45,7 @@ def test_any_pose_and_size_is_found_from_either_side(degrees, size):
         assert mean_distance(api.register_scans(odd, scan(1), "affine").transform, truth.inverse(), odd) < 4.5
 
 
+@pytest.mark.external
 def test_a_template_takes_turned_and_rescaled_heads(tmp_path):
     changes = {}
     for seed, degrees, size in (1, (0, 0, 0), 1), (2, (0, 0, 180), 1), (3, (0, 0, 0), 1), (4, (0, 0, 180), 10):
