@@ -66,7 +66,9 @@ def _alike(first: Response, second: Response) -> bool:
 
 
 def _described(protocol: Response, scans: dict[str, Response]) -> str:
-    names = [Path(scan).name for scan, response in scans.items() if protocol.shares_protocol(response)]
+    names = [scan for scan, response in scans.items() if protocol.shares_protocol(response)]
+    if len({Path(scan).name for scan in scans}) == len(scans):  # else only their folders tell them apart
+        names = [Path(scan).name for scan in names]
     who = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
     return f"b = {listed_shells(protocol.bvalues)} ({who or 'the template'})"
 

@@ -92,6 +92,16 @@ def test_each_protocol_has_one_response_and_a_mix_draws_a_warning(small, tmp_pat
         np.testing.assert_allclose(used.fibre, np.mean([own[each] for each in group], axis=0))
 
 
+def test_the_warning_tells_apart_scans_of_one_file_name(small, tmp_path):
+    files = []
+    for name in "ac":
+        subject = load_subject(small[name])
+        source = replace(subject.source, in_file=f"/{name}/dwi.nii")
+        files.append(save_archive(tmp_path / f"{name}.npz", replace(subject, source=source)))
+    with pytest.warns(api.InputWarning, match=r"1000 \(/a/dwi.nii\); b = 0, 2500 \(/c/dwi.nii\)"):
+        pool_responses(tmp_path, files)
+
+
 def test_given_responses_replace_a_template_s_with_a_warning_and_must_suit_every_scan(small, tmp_path):
     subject = load_subject(small["a"])
     template = save_archive(tmp_path / "template.npz", replace(subject, protocols=[subject.response]))
