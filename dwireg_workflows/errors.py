@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 
 class InputError(ValueError):
@@ -15,6 +15,11 @@ class WorkflowError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Input that is usable but doubtful. Commands show it, and reports list it first."""
+
+
+def first_few(items: Sequence[object]) -> str:
+    """A list that is cut short to fit in a message."""
+    return ", ".join(map(str, items[:8])) + ", ..." * (len(items) > 8)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from dwireg_workflows.core.data.image import Image, nonempty, scatter
 from dwireg_workflows.core.evaluation.regions import measure_regions
 from dwireg_workflows.core.imaging.interpolation import sample
 from dwireg_workflows.core.models.tensor import eigensystems, fractional_anisotropy, mean_diffusivity
-from dwireg_workflows.errors import InputWarning
+from dwireg_workflows.errors import InputWarning, first_few
 from dwireg_workflows.io.conventions.atlases import load_atlas, read_region_names
 from dwireg_workflows.io.conventions.images import save_image
 from dwireg_workflows.io.conventions.sidecars import read_sidecar
@@ -60,19 +60,17 @@ def tabulate_regions(
     earlier = [record for record in region_records(out_dir) if record["subject"] not in subjects]
     current: Any = next((record["identity"] for record in (*records, *reversed(earlier))), None)
     if stale := [record["subject"] for record in earlier if record["identity"] != current]:
-        message = f"{_listed(stale)}: measured with another template, standard or atlas, so left out of regions.tsv."
+        listed = first_few(sorted(stale))
+        message = f"{listed}: measured with another template, standard or atlas, so left out of regions.tsv."
         warnings.warn(message + " Run them again to have them in it.", InputWarning, stacklevel=2)
     records = [*(record for record in earlier if record["identity"] == current), *records]
     if little := [f"{each['subject']} ({each['coverage']:.0%})" for each in records if each["coverage"] < _LITTLE]:
-        message = f"{_listed(little)}: on average, only this much of each region of the atlas could be measured. "
+        listed = first_few(sorted(little))
+        message = f"{listed}: on average, only this much of each region of the atlas could be measured. "
         warnings.warn(message + "Check the atlas's space, the mask and the field of view.", InputWarning, stacklevel=2)
     scans = {record["subject"]: record["regions"] for record in records}
     names = read_region_names(names_file) if names_file else {}
     return {"table_file": write_region_table(out_dir / "regions.tsv", scans, names)}
-
-
-def _listed(subjects: list[str]) -> str:
-    return ", ".join(sorted(subjects)[:8]) + ", ..." * (len(subjects) > 8)
 
 
 def _measurable(subject: Subject) -> tuple[np.ndarray, dict[str, Image]]:

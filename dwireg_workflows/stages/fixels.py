@@ -11,7 +11,7 @@ import numpy as np
 from dwireg_workflows.core.data.image import floats
 from dwireg_workflows.core.fixels import MEASURES, FixelSettings, measure_fixels, segment_fods
 from dwireg_workflows.core.imaging.interpolation import sample
-from dwireg_workflows.errors import InputError, InputWarning
+from dwireg_workflows.errors import InputError, InputWarning, first_few
 from dwireg_workflows.io.conventions.sidecars import read_sidecar
 from dwireg_workflows.io.conventions.transforms.files import load_transform
 from dwireg_workflows.io.datasets.fixel_study import FixelStudy, check_fod_template
@@ -93,14 +93,14 @@ def list_scans(
     files = {scan: study.data_file("fd", scan) for scan in earlier if _is_current(out_dir, scan, index_file, count)}
     files |= {scan: Path(file) for scan, file in zip(subjects, fd_files, strict=True) if not is_failure(file)}
     if stale := sorted(study.present() - set(files)):
-        message = f"{_listed(stale)}: left out of {study.list_file}, but an earlier run's files are still beside it. "
+        message = f"{first_few(stale)}: left out of {study.list_file}, but an earlier run's files are still beside it. "
         warnings.warn(message + "Run them again, or delete those files.", InputWarning, stacklevel=2)
     scans, measured, little = sorted(files), np.zeros(count), []
     for scan in scans:
         measured += (known := np.isfinite(load_fixel_data(files[scan])))
         little += [f"{scan} ({known.mean():.0%})"] if known.mean() < _LITTLE else []
     if little:
-        message = f"{_listed(little)}: only this share of the fixels could be measured, and the rest are NaN. "
+        message = f"{first_few(little)}: only this share of the fixels could be measured, and the rest are NaN. "
         warnings.warn(message + "Check the mask and the field of view.", InputWarning, stacklevel=2)
     for measure in MEASURES:
         save_fixels(study.folder / measure, fixels)
@@ -136,7 +136,3 @@ def _is_current(out_dir: Path, scan: str, index_file: str, count: int) -> bool:
     files = [FixelStudy.under(out_dir).data_file(measure, scan) for measure in MEASURES]
     alike = all(header_key(file, key) == value for file in files for key, value in keys.items())
     return alike and len(load_fixel_data(files[0])) == count
-
-
-def _listed(scans: list[str]) -> str:
-    return ", ".join(scans[:8]) + ", ..." * (len(scans) > 8)

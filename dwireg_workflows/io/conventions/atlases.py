@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dwireg_workflows.core.data.image import Image
-from dwireg_workflows.errors import InputError, InputWarning
+from dwireg_workflows.errors import InputError, InputWarning, first_few
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.io.formats.arrays import open_image, read_finite
 from dwireg_workflows.io.formats.text.encodings import read_text
@@ -58,7 +58,7 @@ def read_region_names(path: PathLike) -> dict[int, str]:
 def check_region_names(path: PathLike, atlas: Image) -> None:
     labels = set(np.unique(atlas.data).tolist()) - {0}
     unnamed = sorted(labels - read_region_names(path).keys())
-    listed = ", ".join(map(str, unnamed[:8])) + ", ..." * (len(unnamed) > 8)
+    listed = first_few(unnamed)
     if len(unnamed) == len(labels):
         raise InputError(f"{path}: names none of the atlas's labels ({listed}). Give the table of this atlas.")
     if unnamed:

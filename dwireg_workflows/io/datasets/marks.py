@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Collection
 
-from dwireg_workflows.errors import InputError, InputWarning
+from dwireg_workflows.errors import InputError, InputWarning, first_few
 from dwireg_workflows.io.datasets.labels import LABEL
 from dwireg_workflows.io.files import PathLike
 from dwireg_workflows.io.formats.text.spreadsheets import read_sheet
@@ -29,7 +29,7 @@ def read_bad_scans(path: PathLike, labels: Collection[str]) -> dict[str, str]:
         if names and marks[names[0]][0] == "bad":
             bad[label] = marks[names[0]][1]
     if unknown := [name for name, (mark, _) in marks.items() if mark == "bad" and name not in used]:
-        listed = ", ".join(unknown[:8]) + ", ..." * (len(unknown) > 8)
+        listed = first_few(unknown)
         message = f"{path}: marks {listed} as bad, but no scan here has such a label. Check the spelling and any zeros."
         warnings.warn(message, InputWarning, stacklevel=2)
     return bad
