@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -11,9 +12,8 @@ pytestmark = pytest.mark.external
 
 
 def package_files(folder):
-    return {
-        path.relative_to(folder): path.read_bytes() for path in folder.glob("dwireg_workflows/**/*") if path.is_file()
-    }
+    paths = folder / "bin/dwireg", *filter(Path.is_file, folder.glob("dwireg_workflows/**/*"))
+    return {path.relative_to(folder): path.read_bytes() for path in paths}
 
 
 def test_a_wheel_and_git_install_the_same_files_and_they_run_the_demo(tmp_path):
